@@ -1,0 +1,1 @@
+"""Pressure-robust solvers for slow non-Newtonian flow in FEniCSx."""

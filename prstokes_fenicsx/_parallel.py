@@ -1,0 +1,62 @@
+"""Agreement between ranks: errors that reach all of them, and reductions."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+
+def _portable(error: Exception) -> Exception:
+    """Return ``error``, or a stand-in with its text if it does not survive pickling."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
+
+
+@contextmanager
+def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any of them.
+
+    The block must hold no collective call, since a rank that fails would skip it.
+    """
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if error and comm.rank == first else None, root=first)
+    raise error if error is not None and comm.rank == first else shared
+
+
+def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
+    """Whether any entry of ``flags`` is true on any rank."""
+    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
+    """The sum of ``values`` over all ranks."""
+    return float(comm.allreduce(float(np.sum(values))))
+
+
+def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
+    """The largest of ``values`` on all ranks; minus infinity if there are none."""
+    local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
+    return float(comm.allreduce(float(local), op=MPI.MAX))
+
+
+def reduced(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> npt.NDArray[np.float64]:
+    """Combine an array, of one shape on all ranks, entry by entry."""
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
