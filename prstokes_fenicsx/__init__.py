@@ -1,1 +1,55 @@
-"""Pressure-robust solvers for slow non-Newtonian flow in FEniCSx."""
+"""Pressure-robust solvers for slow non-Newtonian flow in FEniCSx.
+
+The names in ``__all__`` are the public interface. The submodules are private.
+"""
+
+# ruff: noqa: E402
+from prstokes_fenicsx import _stack
+
+_stack.check()
+
+from prstokes_fenicsx.boundary.conditions import Pressure, Slip, Traction, Velocity
+from prstokes_fenicsx.io.meshes import read_mesh
+from prstokes_fenicsx.laws import (
+    CarreauYasuda,
+    Cross,
+    GeneralizedNewtonian,
+    Glen,
+    HerschelBulkley,
+    Newtonian,
+    NFunction,
+    PowerLaw,
+    RLaplace,
+    ShiftedRLaplace,
+    TensorLaw,
+)
+from prstokes_fenicsx.loads import BodyForce, PointForces, StressLoad
+from prstokes_fenicsx.problem import StokesProblem
+from prstokes_fenicsx.smoothing.operator import SmoothingOperator
+from prstokes_fenicsx.solution import ConvergenceError, Solution
+
+__all__ = [
+    "BodyForce",
+    "CarreauYasuda",
+    "ConvergenceError",
+    "Cross",
+    "GeneralizedNewtonian",
+    "Glen",
+    "HerschelBulkley",
+    "NFunction",
+    "Newtonian",
+    "PointForces",
+    "PowerLaw",
+    "Pressure",
+    "RLaplace",
+    "ShiftedRLaplace",
+    "Slip",
+    "SmoothingOperator",
+    "Solution",
+    "StokesProblem",
+    "StressLoad",
+    "TensorLaw",
+    "Traction",
+    "Velocity",
+    "read_mesh",
+]

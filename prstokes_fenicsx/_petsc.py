@@ -1,0 +1,83 @@
+"""PETSc objects: their communicator, their lifetime and their construction from arrays."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from prstokes_fenicsx._types import Indices, Reals
+
+T = TypeVar("T")
+
+_communicators: dict[tuple[int, ...], MPI.Comm] = {}
+
+
+def lasting_communicator(comm: MPI.Comm) -> MPI.Comm:
+    """Return a communicator with the ranks of ``comm`` that is never freed.
+
+    Python drops objects at different times on different ranks, so petsc4py does not destroy a
+    parallel object there and then: it parks it on its communicator until ``garbage_cleanup``.
+    A mesh's own communicator may be gone by that time, and the object with it for good.
+    """
+    if comm.size == 1:
+        return MPI.COMM_SELF
+    if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT):
+        return MPI.COMM_WORLD
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    key = tuple(group.Translate_ranks(None, world))
+    group.Free()
+    world.Free()
+    if key not in _communicators:
+        _communicators[key] = comm.Dup()
+    return _communicators[key]
+
+
+class Owner:
+    """A set of PETSc objects that are destroyed together."""
+
+    def __init__(self) -> None:
+        self._objects: list[Any] = []
+
+    def __call__(self, item: T) -> T:
+        """Take charge of ``item`` and return it."""
+        self._objects.append(item)
+        return item
+
+    def destroy(self) -> None:
+        """Destroy the objects, the newest first."""
+        while self._objects:
+            self._objects.pop().destroy()
+
+
+def sparse_matrix(
+    comm: MPI.Comm,
+    shape: tuple[int, int],
+    blocks: tuple[int, int],
+    rows: Indices,
+    columns: Indices,
+    values: Reals,
+) -> PETSc.Mat:
+    """Sum entries, given by global indices on any rank, into a matrix of local ``shape``."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes([(size, PETSc.DETERMINE) for size in shape], blocks)
+    matrix.setType("aij")
+    rows, columns, values = (a.ravel() for a in np.broadcast_arrays(rows, columns, values))
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setValuesCOO(np.ascontiguousarray(values, dtype=float))
+    return matrix
+
+
+def multiply(matrix: PETSc.Mat, x: Reals, transpose: bool = False) -> Reals:
+    """Return the product of ``matrix``, or its transpose, with the owned entries ``x``."""
+    right, left = matrix.createVecs()
+    source, target = (left, right) if transpose else (right, left)
+    source.array_w[:] = x.ravel()
+    (matrix.multTranspose if transpose else matrix.mult)(source, target)
+    result = np.array(target.array_r)
+    source.destroy()
+    target.destroy()
+    return result

@@ -1,0 +1,1 @@
+"""Places, conditions, and what they imply for the discrete problem."""

@@ -1,0 +1,42 @@
+"""Flux balance: what flows into a closed piece of the domain must flow out."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx.boundary.facets import Boundary
+from prstokes_fenicsx.boundary.pieces import Pieces
+
+SILENT, REFUSED = 1e-6, 0.05
+
+
+def balanced(means: Reals, boundary: Boundary, pieces: Pieces, closed: Mask) -> Reals:
+    """Repair the facet ``means`` of the velocity so that each ``closed`` piece has no net flux.
+
+    A facet's flux changes in proportion to its size, so walls stay tight.
+    """
+    piece = pieces.of_cell[boundary.cell]
+    speed = (means * boundary.normals).sum(axis=1)
+    parts = np.stack([(-speed).clip(0), speed.clip(0), np.linalg.norm(means, axis=1)], axis=1)
+    inflow, outflow, reach = pieces.sum(parts * boundary.areas[:, None], piece).T
+    excess = np.where(closed, outflow - inflow, 0)
+    matters = np.abs(excess) > 100 * boundary.cells.round_off * reach
+    share = np.abs(excess) / np.where(matters, np.maximum(inflow, outflow), np.inf)
+    worst = share.argmax()
+    if share[worst] >= SILENT:
+        where = "the closed domain" if pieces.count == 1 else "a closed piece of the domain"
+        finding = (
+            f"The velocity on the boundary of {where} has inflow {inflow[worst]:.6g} and outflow "
+            f"{outflow[worst]:.6g}, a flux imbalance of {100 * share[worst]:.3g}%."
+        )
+        if share[worst] > REFUSED:
+            raise ValueError(
+                f"{finding} An incompressible fluid needs the two equal: correct the data, or open "
+                "an outlet with Pressure or Traction."
+            )
+        warnings.warn(f"{finding} Both were scaled to agree.", stacklevel=6)
+    factor = excess / np.where(inflow + outflow > 0, inflow + outflow, 1)
+    return means - (factor[piece] * np.abs(speed))[:, None] * boundary.normals

@@ -1,0 +1,141 @@
+"""The boundary facets of the owned cells, and the places that users name among them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+
+from prstokes_fenicsx._parallel import anywhere, on_all_ranks
+from prstokes_fenicsx._types import Indices, Mask, Names, Place, Reals
+from prstokes_fenicsx.fields.field import is_function_of_x
+from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.quadrature import facet_vertices, on_facets
+from prstokes_fenicsx.smoothing.space import Space
+
+
+def _checked_names(names: Names | None) -> dict[str, tuple[int, ...]]:
+    if not isinstance(names, Mapping | None):
+        raise TypeError(f"names must map group names to facet tags, not be {type(names).__name__}.")
+    checked = {}
+    for name, tags in (names or {}).items():
+        array = np.atleast_1d(tags)
+        if not isinstance(name, str) or array.dtype.kind not in "iu":
+            raise TypeError(f"names must map group names to facet tags, not {name!r} to {tags!r}.")
+        checked[name] = tuple(array.tolist())
+    return checked
+
+
+class Boundary:
+    """The boundary facets that belong to this rank's cells; a mask selects among them.
+
+    Attributes:
+        cell: The cell of each facet.
+        side: The facet's number in that cell.
+        areas: Measures.
+        normals: Outward unit normals.
+        corners: Coordinates, by facet and vertex.
+    """
+
+    def __init__(self, cr: Space, facet_tags: mesh.MeshTags | None, names: Names | None) -> None:
+        self.cr, self.cells, self.comm = cr, cr.cells, cr.comm
+        self._outer = cr.count(cr.nodes) == 1
+        cell, self.side = np.nonzero(self._outer[cr.nodes])
+        self.cell, self.count = cell.astype(np.int32), len(cell)
+        vectors = self.cells.facet_vectors[self.cell, self.side]
+        self.areas = np.linalg.norm(vectors, axis=1)
+        self.normals = vectors / self.areas[:, None]
+        self.corners = self.cells.corners[self.cell[:, None], facet_vertices(cr.dim)[self.side]]
+        with on_all_ranks(self.comm):
+            self._names = _checked_names(names)
+            self._tagged, self._tags = self._read_tags(facet_tags)
+
+    def _read_tags(self, tags: mesh.MeshTags | None) -> tuple[Indices, Indices]:
+        """The Crouzeix-Raviart node and the tag of each tagged facet."""
+        if tags is None:
+            return np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.int32)
+        topology, dim = self.cells.msh.topology, self.cells.dim
+        if not isinstance(tags, mesh.MeshTags):
+            raise TypeError(f"facet_tags must be MeshTags, not {type(tags).__name__}.")
+        if tags.dim != dim - 1:
+            raise ValueError(f"facet_tags must mark entities of dimension {dim - 1}, not {tags.dim}.")
+        if tags.topology.index_map(tags.topology.dim) is not topology.index_map(dim):
+            raise ValueError("facet_tags belong to another mesh than the problem's.")
+        node = np.empty(self.cr.local, dtype=np.int32)
+        node[topology.connectivity(dim, dim - 1).array] = self.cr.V.dofmap.list.ravel()
+        return node[tags.indices], np.array(tags.values)
+
+    def nodes(self, space: Space, mask: Mask) -> Indices:
+        """The nodes of ``space`` on the closure of each selected facet."""
+        return space.nodes[self.cell[mask, None], space.basis.on_facet[self.side[mask]]]
+
+    def sites(self, mask: Mask, points: Reals) -> Sites:
+        """The barycentric ``points`` on each selected facet."""
+        reference = on_facets(points).reshape(-1, self.cells.dim)
+        pick = self.side[mask, None] * len(points) + np.arange(len(points))
+        return Sites(self.cells, reference, self.cell[mask], pick, self.normals[mask])
+
+    def select(self, place: Place) -> Mask:
+        """The mask of a place, which must match a boundary facet on some rank."""
+        if place is None:
+            return np.ones(self.count, dtype=bool)
+        if isinstance(place, list | tuple | set | frozenset | range | np.ndarray):
+            if len(place) == 0:
+                raise ValueError("The place is an empty list, which matches no facet.")
+            parts = sorted(place, key=str) if isinstance(place, set | frozenset) else place
+            return np.any([self.select(part) for part in parts], axis=0)
+        if isinstance(place, str | Integral) and not isinstance(place, bool):
+            return self._group(place)
+        if callable(place) and is_function_of_x(place):
+            return self._marked(place)
+        raise TypeError(
+            "A place must be a facet tag, a group name, a marker function of x, a list of those "
+            f"or None, not {type(place).__name__}."
+        )
+
+    def _marked(self, marker: Callable[[Reals], Any]) -> Mask:
+        """The facets all of whose vertices the marker accepts."""
+        x = np.zeros((3, self.count * self.cells.dim))
+        x[: self.cells.dim] = self.corners.reshape(-1, self.cells.dim).T
+        with on_all_ranks(self.comm):
+            try:
+                flags = np.asarray(marker(x)) if self.count else np.zeros(0, dtype=bool)
+            except Exception as error:
+                raise ValueError(
+                    f"A marker function failed with {type(error).__name__}: {error}"
+                ) from error
+            if flags.shape not in ((), x.shape[1:]) or not np.isin(flags, (0, 1)).all():
+                raise ValueError(
+                    "A marker function must return one boolean for each column of x, not an array "
+                    f"of shape {flags.shape} and type {flags.dtype}."
+                )
+        mask = np.broadcast_to(flags, x.shape[1]).reshape(-1, self.cells.dim).all(axis=1)
+        if not anywhere(self.comm, mask):
+            raise ValueError(
+                f"The marker {getattr(marker, '__name__', 'function')} matches no facet of the "
+                "boundary: it must be true at all vertices of a facet."
+            )
+        return mask
+
+    def _group(self, key: Any) -> Mask:
+        label = f"name {key!r}" if isinstance(key, str) else f"tag {key}"
+        tags = self._names.get(str(key), () if isinstance(key, str) else (key,))
+        marked = self.cr.count(self._tagged[np.isin(self._tags, tags)]) > 0
+        if not anywhere(self.comm, marked):
+            known = sorted(self.comm.allreduce([*np.unique(self._tags).tolist()]))
+            problem = "matches no facet" if key in self._names else "is unknown"
+            advice = "" if known else " Pass facet_tags, and names, with the mesh."
+            raise ValueError(
+                f"The {label} {problem}. Known tags: {list(dict.fromkeys(known))}; known names: "
+                f"{sorted(self._names)}.{advice}"
+            )
+        mask = marked[self.cr.nodes[self.cell, self.side]]
+        if not anywhere(self.comm, mask):
+            raise ValueError(f"The {label} matches no facet of the boundary, only interior ones.")
+        if anywhere(self.comm, marked & ~self._outer):
+            warnings.warn(f"The {label} also marks interior facets, which are left out.", stacklevel=4)
+        return mask

@@ -1,0 +1,133 @@
+"""Rigid motions that the boundary conditions leave undetermined."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx.boundary.constraints import node_normals
+from prstokes_fenicsx.boundary.setting import Setting
+from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.quadrature import simplex_rule
+from prstokes_fenicsx.smoothing.space import Space
+
+
+def rigid_motions(x: Reals, rotations: bool) -> Reals:
+    """Translations, and perhaps rotations, by motion, row of ``x`` and component."""
+    dim = x.shape[1]
+    motions = [np.broadcast_to(unit, x.shape) for unit in np.eye(dim)]
+    for i, j in zip(*np.triu_indices(dim, 1), strict=True) if rotations else ():
+        motions.append(np.outer(x[:, i], np.eye(dim)[j]) - np.outer(x[:, j], np.eye(dim)[i]))
+    return np.array(motions)
+
+
+def node_coordinates(space: Space) -> Reals:
+    """The position of each owned node."""
+    x = np.zeros((space.local, space.dim))
+    x[space.nodes] = space.basis.positions @ space.cells.corners
+    seen = np.zeros_like(x)
+    seen[space.nodes] = 1
+    return space.summed(x) / space.summed(seen)
+
+
+class FreeMotions:
+    """The free rigid motions of each piece, orthonormal in its mean square.
+
+    A motion is free if it follows the walls' normals at the vertices. The facets of a ball or
+    pipe resist it a little all the same, but only by the error of the mesh.
+
+    Attributes:
+        present: Whether any piece has a free motion.
+    """
+
+    def __init__(self, setting: Setting, p1: Space, held: Mask, rotations: bool) -> None:
+        """Find the motions of the pieces that are not ``held`` by a wall or by friction."""
+        self._pieces = pieces = setting.pieces
+        self._rotations, cells = rotations, p1.cells
+        moments = cells.corners.mean(axis=1) * cells.volumes[:, None]
+        self._centres = pieces.sum(moments) / pieces.volumes[:, None]
+        rule = simplex_rule(cells.dim, 2)
+        motions = np.array(
+            [self._rigid(point @ cells.corners, pieces.of_cell) for point in rule.barycentric]
+        )
+        gram = np.einsum("q,c,qkci,qlci->ckl", rule.weights, cells.volumes, motions, motions)
+        gram = pieces.sum(gram) / pieces.volumes[:, None, None]
+        whiten = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
+
+        bend = np.zeros(p1.local)
+        for mask in (setting.slip, setting.opening):
+            normals = node_normals(p1, setting.boundary, mask)
+            bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
+        limits = setting.constraints(p1)
+        nodes = np.flatnonzero(limits.index[: p1.owned])
+        piece, bend = pieces.of_node(p1)[nodes], bend[nodes]
+        # Vertex normals are accurate to second order on curves, and to first on surfaces.
+        allowed = max(1e-6, 100 * cells.round_off) + 0.25 * bend ** (4 - cells.dim)
+        blocked = np.eye(cells.dim) - limits.table[limits.index[nodes]]
+        misses = np.einsum("nij,knj->nik", blocked, self._rigid(node_coordinates(p1)[nodes], piece))
+        misses = misses @ whiten[piece] / allowed[:, None, None]
+        counts = pieces.sum(np.ones(len(nodes)), piece).clip(1)
+        sizes, axes = np.linalg.eigh(pieces.sum(misses.transpose(0, 2, 1) @ misses, piece))
+        free = (sizes < counts[:, None]) & ~held[:, None]
+        self._weights = whiten @ axes * free[:, None]
+        self._slack = 1e-6 + pieces.sum(bend**2, piece) / counts
+        self._count = int(free.sum(axis=1).max())
+        self.present = self._count > 0
+
+    def _rigid(self, x: Reals, piece: Indices) -> Reals:
+        return rigid_motions(x - self._centres[piece], self._rotations)
+
+    def at(self, x: Reals, piece: Indices) -> Reals:
+        """The motions by number, row of ``x`` and component; zero in pieces that have fewer."""
+        return np.einsum("kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self._count])
+
+    def fields(self) -> list[Callable[[Sites], Reals]]:
+        """Each motion as a function of sites."""
+
+        def values(number: int, sites: Sites) -> Reals:
+            piece = np.repeat(self._pieces.of_cell[sites.index], sites.shape[1])
+            return self.at(sites.x.T, piece)[number].T
+
+        return [partial(values, number) for number in range(self._count)]
+
+    def check_load(self, space: Space, load: Reals) -> None:
+        """Refuse a ``load``, an owned array of ``space``, that does work on a free motion."""
+        piece = self._pieces.of_node(space)[: space.owned]
+        motions = self.at(node_coordinates(space), piece)
+        work = self._pieces.sum(np.einsum("kni,ni->nk", motions, load), piece)
+        reach = np.sqrt((motions**2).sum(axis=(0, 2)) * (load**2).sum(axis=1))
+        share = np.linalg.norm(work, axis=1) / self._pieces.sum(reach, piece).clip(1e-300)
+        if (share > self._slack).any():
+            raise ValueError(
+                "The boundary conditions leave a rigid motion free, and the load does work on it: "
+                f"its net force or torque is {100 * share.max():.3g}% of its size, so there is no "
+                "steady flow. Balance the load, or hold the fluid with a Velocity or with friction."
+            )
+
+
+class Deflation:
+    """The projection that removes free motions from the unknowns, piece by piece.
+
+    Args:
+        setting: The boundary conditions.
+        space: The space of the unknowns.
+        motions: The free motions.
+        duals: For each motion, the vector of its L² products with the basis.
+    """
+
+    def __init__(self, setting: Setting, space: Space, motions: FreeMotions, duals: Reals) -> None:
+        self._pieces, limits = setting.pieces, setting.constraints(space)
+        self._piece = self._pieces.of_node(space)[: space.owned]
+        self._modes = np.array([limits.project(m.copy()) for m in motions.at(node_coordinates(space), self._piece)])
+        gram = self._pieces.sum(np.einsum("kni,lni->nkl", duals, self._modes), self._piece)
+        self._duals = np.einsum("nkl,lni->kni", np.linalg.pinv(gram)[self._piece], duals)
+
+    def __call__(self, values: Reals, transpose: bool = False) -> Reals:
+        """Project a velocity or, with ``transpose``, a residual."""
+        measure, remove = (self._modes, self._duals) if transpose else (self._duals, self._modes)
+        rows = values.reshape(measure.shape[1:])
+        amounts = self._pieces.sum(np.einsum("kni,ni->nk", measure, rows), self._piece)
+        return values - np.einsum("kni,nk->ni", remove, amounts[self._piece]).reshape(values.shape)

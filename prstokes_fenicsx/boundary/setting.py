@@ -1,0 +1,161 @@
+"""A problem's boundary conditions, placed on its mesh, and their present data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks
+from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx.boundary.balance import balanced
+from prstokes_fenicsx.boundary.conditions import Condition, Pressure, Slip, Traction, Velocity
+from prstokes_fenicsx.boundary.constraints import constraints
+from prstokes_fenicsx.boundary.facets import Boundary
+from prstokes_fenicsx.boundary.pieces import Pieces
+from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.geometry.quadrature import Rule, facet_vertices, simplex_rule
+from prstokes_fenicsx.laws import Friction
+from prstokes_fenicsx.smoothing.matrices import Constraints
+from prstokes_fenicsx.smoothing.space import Space
+
+
+@dataclass(frozen=True)
+class GivenVelocity:
+    """The Dirichlet data on each boundary facet: at its vertices and edges, then its mean.
+
+    Attributes:
+        boundary: The boundary.
+        parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
+        values: The data, by facet, node and component.
+        speed: Their largest component on all ranks.
+    """
+
+    boundary: Boundary
+    parts: list[Mask]
+    values: Reals
+    speed: float
+
+    def lift(self, space: Space, means: bool = True) -> Reals:
+        """The owned array that has the data at the Dirichlet nodes and zero elsewhere.
+
+        Where conditions meet, a zero velocity wins, and otherwise the last one. Without
+        ``means``, the nodes of facets are left out.
+        """
+        lift, still = np.zeros((space.owned, space.dim)), np.zeros(space.owned, dtype=bool)
+        for mask in self.parts if self.speed else []:
+            wanted = slice(None if means else -1)
+            nodes = self.boundary.nodes(space, mask)[:, wanted]
+            counts = space.count(nodes)[: space.owned]
+            sums = space.accumulate(nodes, self.values[mask][:, space.basis.roles[wanted]])
+            on = np.flatnonzero((counts > 0) & ~still)
+            lift[on] = sums[on] / counts[on, None]
+            still[on] = np.abs(lift[on]).max(axis=1) <= 1e-12 * self.speed
+        return lift
+
+
+class Setting:
+    """The conditions on the boundary.
+
+    Attributes:
+        fixed: The facets with a given velocity, unnamed walls included.
+        slip: The facets of ``Slip`` conditions.
+        opening: The facets of ``Pressure`` conditions.
+        free: The facets of ``Traction`` conditions.
+        frictions: The facets and law of each ``Slip`` that may have friction.
+        pieces: The connected pieces of the domain.
+        closed: For each piece, whether its pressure is determined only up to a constant.
+        rule: The quadrature rule on facets.
+    """
+
+    def __init__(self, boundary: Boundary, bcs: Iterable[Condition], degree: int | None) -> None:
+        self.boundary, self.comm = boundary, boundary.comm
+        cells, conditions = boundary.cells, self._placed(bcs)
+
+        def facets(kind: type) -> Mask:
+            masks = [mask for bc, mask in conditions if isinstance(bc, kind)]
+            return np.any([np.zeros(boundary.count, dtype=bool), *masks], axis=0)
+
+        self.slip, self.opening, self.free = facets(Slip), facets(Pressure), facets(Traction)
+        self.fixed = ~(self.slip | self.opening | self.free)
+        self._walls = self.fixed & ~facets(Velocity)
+        self._velocities: list[tuple[Mask, Field]] = []
+        self._tractions: list[tuple[Mask, Field]] = []
+        self.frictions: list[tuple[Mask, Material]] = []
+        for bc, mask in conditions:
+            if not isinstance(bc, Slip):
+                shape = () if isinstance(bc, Pressure) else (cells.dim,)
+                field = Field(bc.value, cells, shape, f"The value of {type(bc).__name__}")
+                group = self._velocities if isinstance(bc, Velocity) else self._tractions
+                group.append((mask, field))
+            elif not (isinstance(bc.friction, Real) and bc.friction == 0):
+                law = Friction(bc.friction, bc.exponent)
+                self.frictions.append((mask, Material(law, cells, symmetric=False)))
+        self.pieces = Pieces(boundary.cr)
+        self.closed = ~self.touches(self.opening | self.free)
+        self.rule: Rule = simplex_rule(cells.dim - 1, max(10, degree or 0))
+        self._constraints: dict[Space, Constraints] = {}
+
+    def _placed(self, bcs: Iterable[Condition]) -> list[tuple[Condition, Mask]]:
+        if not isinstance(bcs, Iterable):
+            raise TypeError(f"bcs must be a list of conditions, not {type(bcs).__name__}.")
+        placed: list[tuple[Condition, Mask]] = []
+        for number, bc in enumerate(bcs):
+            if not isinstance(bc, Condition):
+                raise TypeError(
+                    f"bcs[{number}] must be a Velocity, Traction, Pressure or Slip, "
+                    f"not {type(bc).__name__}."
+                )
+            mask = self.boundary.select(bc.on)
+            with on_all_ranks(self.comm):
+                for earlier, (other, taken) in enumerate(placed):
+                    if (both := mask & taken).any():
+                        raise ValueError(
+                            f"Two conditions overlap: bcs[{earlier}] ({type(other).__name__}) and "
+                            f"bcs[{number}] ({type(bc).__name__}) both hold on the facet at "
+                            f"{self.boundary.corners[both][0].mean(axis=0).tolist()}."
+                        )
+            placed.append((bc, mask))
+        return placed
+
+    def touches(self, mask: Mask) -> Mask:
+        """For each piece, whether it has one of the selected facets."""
+        return self.pieces.sum(mask.astype(float), self.pieces.of_cell[self.boundary.cell]) > 0
+
+    def constraints(self, space: Space) -> Constraints:
+        """The constraints on the nodes of ``space``."""
+        if space not in self._constraints:
+            masks = self.fixed, self.slip, self.opening
+            self._constraints[space] = constraints(space, self.boundary, *masks)
+        return self._constraints[space]
+
+    def velocity(self) -> GivenVelocity:
+        """The present Dirichlet data, with their flux balanced."""
+        boundary, dim = self.boundary, self.boundary.cells.dim
+        nodes = np.eye(dim)
+        if dim == 3:
+            nodes = np.vstack([nodes, nodes[facet_vertices(2)].mean(axis=1)])
+        values = np.zeros((boundary.count, len(nodes) + 1, dim))
+        for mask, field in self._velocities:
+            sites = boundary.sites(mask, np.vstack([nodes, self.rule.barycentric]))
+            data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
+            values[mask, :-1] = data[:, : len(nodes)]
+            values[mask, -1] = self.rule.weights @ data[:, len(nodes) :]
+        values[:, -1] = balanced(values[:, -1], boundary, self.pieces, self.closed)
+        walls = [self._walls] if anywhere(self.comm, self._walls) else []
+        parts = walls + [mask for mask, _ in self._velocities]
+        return GivenVelocity(boundary, parts, values, largest(self.comm, np.abs(values)))
+
+    def tractions(self) -> list[tuple[Mask, Reals]]:
+        """The facets of each ``Traction`` and ``Pressure``, and σn at their quadrature points."""
+        found = []
+        for mask, field in self._tractions:
+            sites = self.boundary.sites(mask, self.rule.barycentric)
+            values = field.sample(sites)
+            if not field.shape:
+                values = -values * np.repeat(self.boundary.normals[mask].T, sites.shape[1], axis=1)
+            found.append((mask, values))
+        return found

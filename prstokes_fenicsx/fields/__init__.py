@@ -1,0 +1,1 @@
+"""Data that vary in space, and their values at points."""

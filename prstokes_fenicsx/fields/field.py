@@ -1,0 +1,166 @@
+"""Every kind of field that a user may give, behind one way to sample it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_arguments
+
+from prstokes_fenicsx._jit import compile_expression
+from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._types import Expr, FieldLike, Reals
+from prstokes_fenicsx.fields.program import Program
+from prstokes_fenicsx.geometry.cells import Cells, Sites
+
+
+def is_function_of_x(value: FieldLike) -> bool:
+    """Whether ``value`` is a Python function; UFL expressions are callable too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr)
+
+
+def as_expression(value: FieldLike, name: str) -> Expr:
+    """Turn numbers, UFL expressions and nested sequences of them into one UFL expression."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, tuple | list) and value:
+        rows = [as_expression(row, name) for row in value]
+        if len({row.ufl_shape for row in rows}) > 1:
+            raise ValueError(f"The entries of {name} differ in shape.")
+        return ufl.as_tensor(rows)
+    if isinstance(value, int | float):
+        if not math.isfinite(value):
+            raise ValueError(f"{name} is NaN or infinite.")
+        return ufl.as_ufl(float(value))
+    raise TypeError(
+        f"{name} must be a number or tuple, a Constant, a Function, a UFL expression or a "
+        f"function of x, not {type(value).__name__}."
+    )
+
+
+def check_expression(expression: Expr, cells: Cells, shape: tuple[int, ...], name: str) -> None:
+    """Refuse an expression of another shape or from another mesh."""
+    if expression.ufl_shape != shape or expression.ufl_free_indices:
+        raise ValueError(f"{name} must have shape {shape}, not {expression.ufl_shape}.")
+    if extract_arguments(expression):
+        raise ValueError(f"{name} holds a test or trial function.")
+    for domain in ufl.domain.extract_domains(expression):
+        if domain != cells.msh.ufl_domain():
+            raise ValueError(f"{name} is defined on another mesh than the problem's.")
+
+
+class Leaves:
+    """Values of the leaves of programs: coordinates, constants, and whatever FFCx evaluates."""
+
+    def __init__(self, cells: Cells, nodes: Iterable[Expr]) -> None:
+        self._cells = cells
+        self._nodes = list(dict.fromkeys(nodes))
+        self._compiled: dict[tuple[Expr, bytes], fem.Expression] = {}
+
+    def prepare(self, reference: Reals) -> None:
+        """Compile what is needed at the points ``reference``, once. Collective."""
+        for node in self._nodes:
+            direct = isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal | fem.Constant)
+            if not direct and (key := (node, reference.tobytes())) not in self._compiled:
+                self._compiled[key] = compile_expression(self._cells.comm, node, reference)
+
+    def __call__(self, sites: Sites) -> dict[Expr, Reals]:
+        """The present values of all leaves."""
+        return {node: self._values(node, sites) for node in self._nodes}
+
+    def _values(self, node: Expr, sites: Sites) -> Reals:
+        if isinstance(node, ufl.SpatialCoordinate):
+            return sites.x
+        if isinstance(node, fem.Constant):
+            return np.array(node.value, dtype=float)[..., None]
+        if isinstance(node, ufl.FacetNormal):
+            if sites.normals is None:
+                raise ValueError("FacetNormal has a meaning only in boundary conditions.")
+            return np.repeat(sites.normals.T, sites.shape[1], axis=1)
+        if not len(sites.index):
+            return np.empty((*node.ufl_shape, 0))
+        values = self._compiled[node, sites.reference.tobytes()].eval(self._cells.msh, sites.index)
+        if sites.pick is not None:
+            values = values[np.arange(len(values))[:, None], sites.pick]
+        return np.moveaxis(values.reshape(-1, *node.ufl_shape), 0, -1)
+
+
+def _call(function: Callable[[Reals], Any], x: Reals, shape: tuple[int, ...], name: str) -> Reals:
+    """Call a user's function as ``Function.interpolate`` would."""
+    count = x.shape[1]
+    if count == 0:
+        return np.empty((*shape, 0))
+
+    def stacked(rows: Any) -> Reals:
+        if shape and isinstance(rows, tuple | list):
+            return np.stack([stacked(row) for row in rows])
+        rows = np.asarray(rows).astype(float, casting="same_kind", copy=False)
+        return np.full(count, rows) if rows.ndim == 0 else rows
+
+    try:
+        values = stacked(function(np.vstack([x, np.zeros((3 - len(x), count))])))
+    except Exception as error:
+        raise ValueError(
+            f"The function given for {name} failed with {type(error).__name__}: {error}"
+        ) from error
+    if values.shape not in ((*shape, count), (math.prod(shape), count)):
+        raise ValueError(
+            f"The function given for {name} must return values of shape {(*shape, count)} for x "
+            f"of shape {(3, count)}, not {values.shape}."
+        )
+    return values.reshape(*shape, count)
+
+
+class Field:
+    """A user's field, checked against the mesh and the ``shape`` that is expected of it.
+
+    Attributes:
+        expression: The field in UFL, or ``None`` for a function of ``x``.
+        uniform: Whether it is the same at all points, whatever its present value.
+    """
+
+    def __init__(self, value: FieldLike, cells: Cells, shape: tuple[int, ...], name: str) -> None:
+        self.cells, self.shape, self.name = cells, shape, name
+        self._value = value
+        self.expression: Expr = None
+        leaves = []
+        with on_all_ranks(cells.comm):
+            if not is_function_of_x(value):
+                self.expression = as_expression(value, name)
+                if isinstance(self.expression, ufl.classes.Zero) and not self.expression.ufl_shape:
+                    self.expression = ufl.zero(*shape)
+                check_expression(self.expression, cells, shape, name)
+                self._program = Program(self.expression)
+                leaves = self._program.leaves
+        self._leaves = Leaves(cells, leaves)
+        constant = all(isinstance(leaf, fem.Constant) for leaf in leaves)
+        self.uniform = self.expression is not None and constant
+
+    def prepare(self, reference: Reals) -> None:
+        """Make ready for :meth:`values` at the points ``reference``. Collective."""
+        self._leaves.prepare(reference)
+
+    def values(self, sites: Sites) -> Reals:
+        """Present values, with the points on the last axis. An error stays on this rank."""
+        if self.expression is None:
+            values = _call(self._value, sites.x, self.shape, self.name)
+        else:
+            values = self._program(self._leaves(sites))
+        values = np.broadcast_to(values, (*self.shape, math.prod(sites.shape)))
+        if not np.isfinite(values).all():
+            point = np.nonzero(~np.isfinite(values))[-1][0]
+            raise ValueError(f"{self.name} is NaN or infinite at {sites.x[:, point].tolist()}.")
+        return values
+
+    def sample(self, sites: Sites) -> Reals:
+        """The collective form of :meth:`values`."""
+        self.prepare(sites.reference)
+        with on_all_ranks(self.cells.comm):
+            values = self.values(sites)
+        return values

@@ -1,0 +1,184 @@
+"""A law on a mesh: its coefficients at points, and its values there."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+
+from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._types import Expr, Indices, Reals
+from prstokes_fenicsx.fields.field import Field, Leaves, as_expression, check_expression
+from prstokes_fenicsx.fields.program import Program
+from prstokes_fenicsx.fields.snapshot import frozen_expression, frozen_field
+from prstokes_fenicsx.geometry.cells import Cells, Sites
+from prstokes_fenicsx.laws import Law
+
+
+def strain_frame(dim: int, symmetric: bool) -> Reals:
+    """An orthonormal basis of all matrices, or of the symmetric ones, in which Q is stored."""
+    units = np.eye(dim * dim).reshape(dim, dim, dim, dim)
+    if not symmetric:
+        return units.reshape(-1, dim, dim)
+    pairs = (units + units.transpose(1, 0, 2, 3))[np.triu_indices(dim)]
+    return pairs / np.linalg.norm(pairs, axis=(1, 2), keepdims=True)
+
+
+class Material:
+    """A law on a mesh.
+
+    Attributes:
+        frame: See :func:`strain_frame`.
+        uniform: Whether the law is the same at all points.
+    """
+
+    def __init__(self, law: Law, cells: Cells, symmetric: bool) -> None:
+        self.law, self.cells, self.symmetric = law, cells, symmetric
+        self.name = type(law).__name__
+        self.frame = strain_frame(cells.dim, symmetric)
+        domain, square = cells.msh.ufl_domain(), (cells.dim, cells.dim)
+        self.t, self.Q = ufl.Constant(domain), ufl.Constant(domain, square)
+        self._symbols = {name: ufl.Constant(domain) for name in law._coefficients}
+        with on_all_ranks(cells.comm):
+            nu = self._traced(lambda: law._nu(self.t, self._symbols, symmetric), ())
+            stress = self._traced(lambda: law._stress(self.Q), square)
+        self._bind(nu, stress, {name: c.value for name, c in law._coefficients.items()})
+
+    def _traced(self, formula: Callable[[], Expr], shape: tuple[int, ...]) -> Expr:
+        try:
+            value = formula()
+        except Exception as error:
+            raise ValueError(
+                f"The function given to {self.name} failed on a UFL argument with "
+                f"{type(error).__name__}: {error}. Write it with UFL's operators."
+            ) from error
+        if value is not None:
+            value = as_expression(value, f"The value of {self.name}")
+            check_expression(value, self.cells, shape, f"The value of {self.name}")
+        return value
+
+    def _bind(self, nu: Expr, stress: Expr, values: dict[str, Expr]) -> None:
+        self._nu, self._stress = nu, stress
+        self._fields = {
+            name: Field(value, self.cells, (), self.law._label(name))
+            for name, value in values.items()
+        }
+        self.nu_program = Program(nu)
+        self.stress_program = None if stress is None else Program(stress)
+        found = self.nu_program.leaves + (self.stress_program.leaves if self.stress_program else [])
+        others = [leaf for leaf in found if leaf not in {self.t, self.Q, *self._symbols.values()}]
+        self._leaves = Leaves(self.cells, others)
+        self.uniform = all(field.uniform for field in self._fields.values()) and all(
+            isinstance(leaf, ufl.Constant) for leaf in others
+        )
+
+    def frozen(self) -> Material:
+        """A copy that keeps the present coefficients."""
+        twin = copy.copy(self)
+        twin._bind(
+            frozen_expression(self._nu),
+            None if self._stress is None else frozen_expression(self._stress),
+            {name: frozen_field(field) for name, field in self._fields.items()},
+        )
+        return twin
+
+    def nu(self, t: Expr) -> Expr:
+        """ν(t) in UFL, for a frozen material."""
+        values = {self._symbols[name]: field.expression for name, field in self._fields.items()}
+        return ufl.replace(self._nu, {self.t: t, **values})
+
+    def stress(self, Q: Expr, t: Expr) -> Expr:
+        """A(Q) in UFL for a frozen material, where ``t`` is |Q| kept away from zero."""
+        if self._stress is None:
+            return self.nu(t) * Q
+        stress = ufl.replace(self._stress, {self.Q: Q})
+        return ufl.sym(stress) if self.symmetric else stress
+
+    def prepare(self, reference: Reals) -> None:
+        """Make ready for :meth:`values` at the points ``reference``. Collective."""
+        for source in (self._leaves, *self._fields.values()):
+            source.prepare(reference)
+
+    def values(self, sites: Sites) -> PointLaw:
+        """The law with its present coefficients at ``sites``. An error stays on this rank."""
+        leaves = self._leaves(sites)
+        if not all(np.isfinite(values).all() for values in leaves.values()):
+            raise ValueError(f"A coefficient of {self.name} is NaN or infinite.")
+        for name, field in self._fields.items():
+            values = field.values(sites)
+            values = values[:1] if field.uniform else values
+            self.law._coefficients[name].check(values, field.name)
+            leaves[self._symbols[name]] = values
+        return PointLaw(self, leaves, math.prod(sites.shape))
+
+    def sample(self, sites: Sites) -> PointLaw:
+        """The collective form of :meth:`values`."""
+        self.prepare(sites.reference)
+        with on_all_ranks(self.cells.comm):
+            law = self.values(sites)
+        return law
+
+
+@dataclass(frozen=True)
+class PointLaw:
+    """A law at ``count`` points, on arrays that have the points on their last axis."""
+
+    material: Material
+    leaves: dict[Expr, Reals]
+    count: int
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether A(Q) = ν(|Q|) Q."""
+        return self.material.stress_program is None
+
+    def __getitem__(self, points: slice | Indices) -> PointLaw:
+        leaves = {k: v if v.shape[-1] == 1 else v[..., points] for k, v in self.leaves.items()}
+        count = len(range(self.count)[points] if isinstance(points, slice) else points)
+        return replace(self, leaves=leaves, count=count)
+
+    def nu(self, t: Reals | float) -> Reals:
+        """ν at the strain magnitudes ``t``."""
+        values = self.material.nu_program({**self.leaves, self.material.t: np.atleast_1d(t)})
+        return np.broadcast_to(values, self.count)
+
+    def stress(self, Q: Reals) -> Reals:
+        """A(Q) of a tensor law, with Q and the result in the material's frame."""
+        frame, program = self.material.frame, self.material.stress_program
+        assert program is not None
+        values = program({**self.leaves, self.material.Q: np.tensordot(frame, Q, (0, 0))})
+        return np.broadcast_to(np.tensordot(frame, values, 2), Q.shape)
+
+    def check_monotone(self) -> None:
+        """Refuse a law whose stress does not grow with the strain, at a spread of points."""
+        if self.count == 0:
+            return
+        varying = [v.reshape(-1, self.count) for v in self.leaves.values() if v.shape[-1] > 1]
+        spread = np.linspace(0, self.count - 1, 16 if varying else 1).astype(int)
+        extremes = [pick(v, axis=1) for v in varying for pick in (np.argmin, np.argmax)]
+        points, grid = np.concatenate([spread, *extremes]), np.logspace(-12, 12, 385)
+        law, t = self[np.repeat(points, len(grid))], np.tile(grid, len(points))
+        with np.errstate(all="ignore"):
+            size = (law.nu(t) * t).reshape(len(points), -1)
+            falls = (size[:, :-1] < 0) | (size[:, 1:] < size[:, :-1] * (1 - 1e-4))
+            falls[:, 0] |= ~(np.fmax.reduce(size, axis=1) > np.fmin.reduce(size, axis=1) * 1.001)
+            if not self.isotropic:
+                random = np.random.default_rng(0).normal(size=(2, len(self.material.frame), len(t)))
+                Q, step = t * random[0], 0.1 * t * random[1]
+                rise = step * (law.stress(Q + step) - law.stress(Q))
+                down = rise.sum(axis=0) < -1e-4 * np.abs(rise).sum(axis=0)
+                falls |= down.reshape(len(points), -1)[:, :-1]
+        if falls.any():
+            raise not_monotone(self.material, grid[np.nonzero(falls)[1][0]])
+
+
+def not_monotone(material: Material, strain: float) -> ValueError:
+    """The error for a law that fails to grow at ``strain``."""
+    return ValueError(
+        f"The law {material.name} is not monotone: its stress must be positive and grow with the "
+        f"strain rate, and does not near |Q| = {strain:.3g}."
+    )

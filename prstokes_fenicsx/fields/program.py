@@ -1,0 +1,146 @@
+"""Evaluate a UFL expression on arrays of points with NumPy.
+
+Laws are evaluated many times a step at strains that no ``Function`` holds, and data at a handful
+of point sets. Running the expression's own graph on arrays compiles nothing and uses NumPy's
+vectorised powers. Only its leaves, such as ``Function``s, are left to FFCx.
+
+A value has the axes of the node's shape, then those of its free indices, then one for the points,
+which has length one if the value is the same at all of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl.classes as uc
+from scipy import special
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from prstokes_fenicsx._types import Expr, Reals
+
+Step = Callable[..., Any]
+
+_POINTWISE: dict[type, Step] = {
+    uc.Sum: np.add,
+    uc.Division: np.divide,
+    uc.Power: np.power,
+    uc.Abs: np.abs,
+    uc.Real: np.real,
+    uc.Conj: np.real,
+    uc.Imag: np.imag,
+    uc.Sqrt: np.sqrt,
+    uc.Exp: np.exp,
+    uc.Ln: np.log,
+    uc.Sin: np.sin,
+    uc.Cos: np.cos,
+    uc.Tan: np.tan,
+    uc.Sinh: np.sinh,
+    uc.Cosh: np.cosh,
+    uc.Tanh: np.tanh,
+    uc.Asin: np.arcsin,
+    uc.Acos: np.arccos,
+    uc.Atan: np.arctan,
+    uc.Atan2: np.arctan2,
+    uc.Erf: special.erf,
+    uc.BesselI: special.iv,
+    uc.BesselJ: special.jv,
+    uc.BesselK: special.kv,
+    uc.BesselY: special.yv,
+    uc.MinValue: np.minimum,
+    uc.MaxValue: np.maximum,
+    uc.EQ: np.equal,
+    uc.NE: np.not_equal,
+    uc.LT: np.less,
+    uc.LE: np.less_equal,
+    uc.GT: np.greater,
+    uc.GE: np.greater_equal,
+    uc.AndCondition: np.logical_and,
+    uc.OrCondition: np.logical_or,
+    uc.NotCondition: np.logical_not,
+    uc.Conditional: np.where,
+}
+
+
+def _subscripts(operands: Sequence[Sequence[int]], result: Sequence[int]) -> str:
+    """Spell UFL's index numbers as ``einsum`` subscripts."""
+    numbers = sorted({number for operand in operands for number in operand})
+    letters = {number: chr(ord("a") + i) for i, number in enumerate(numbers)}
+    words = ["".join(letters[number] for number in axes) + "..." for axes in (*operands, result)]
+    return ",".join(words[:-1]) + "->" + words[-1]
+
+
+def _literal(node: Expr) -> Reals | None:
+    if isinstance(node, uc.Zero):
+        return np.zeros((*node.ufl_shape, *node.ufl_index_dimensions, 1))
+    if isinstance(node, uc.Identity):
+        return np.eye(node.ufl_shape[0])[..., None]
+    if isinstance(node, uc.ScalarValue):
+        return np.array([float(node.value())])
+    return None
+
+
+def _operation(node: Expr) -> tuple[Step, Sequence[Expr]] | None:
+    """The NumPy function of ``node`` and the operands that it takes, or nothing for a leaf."""
+    operands = node.ufl_operands
+    if type(node) in _POINTWISE:
+        return _POINTWISE[type(node)], operands
+    if (value := _literal(node)) is not None:
+        return (lambda: value), ()
+    if isinstance(node, uc.Variable):
+        return (lambda a: a), operands[:1]
+    if isinstance(node, uc.ListTensor):
+        return (lambda *rows: np.stack(np.broadcast_arrays(*rows))), operands
+    if isinstance(node, uc.Product):
+        left, right = (
+            tuple(slice(None) if i in a.ufl_free_indices else None for i in node.ufl_free_indices)
+            for a in operands
+        )
+        return (lambda a, b: a[left] * b[right]), operands
+    if isinstance(node, uc.IndexSum):
+        axis = len(node.ufl_shape) + operands[0].ufl_free_indices.index(operands[1][0].count())
+        return (lambda a: a.sum(axis=axis)), operands[:1]
+    if isinstance(node, uc.Indexed):
+        fixed = tuple(int(i) if isinstance(i, uc.FixedIndex) else slice(None) for i in operands[1])
+        free = [i.count() for i in operands[1] if isinstance(i, uc.Index)]
+        order = _subscripts([[*free, *operands[0].ufl_free_indices]], node.ufl_free_indices)
+        return (lambda a: np.einsum(order, a[fixed])), operands[:1]
+    if isinstance(node, uc.ComponentTensor):
+        axes = [*(i.count() for i in operands[1]), *node.ufl_free_indices]
+        order = _subscripts([operands[0].ufl_free_indices], axes)
+        return (lambda a: np.einsum(order, a)), operands[:1]
+    return None
+
+
+class Program:
+    """A UFL expression as a list of NumPy calls.
+
+    Attributes:
+        leaves: The nodes whose values the caller supplies.
+    """
+
+    def __init__(self, expression: Expr) -> None:
+        self.leaves: list[Expr] = []
+        self._steps: list[tuple[Step | None, Any]] = []
+        self._add(apply_derivatives(apply_algebra_lowering(expression)), {})
+
+    def _add(self, node: Expr, slots: dict[Expr, int]) -> int:
+        if node not in slots:
+            if (operation := _operation(node)) is None:
+                self.leaves.append(node)
+                self._steps.append((None, node))
+            else:
+                arguments = [self._add(operand, slots) for operand in operation[1]]
+                self._steps.append((operation[0], arguments))
+            slots[node] = len(self._steps) - 1
+        return slots[node]
+
+    def __call__(self, leaves: Mapping[Expr, Reals]) -> Reals:
+        """Evaluate. Overflow and NaN pass silently, as a ``conditional`` may discard them."""
+        values: list[Reals] = []
+        with np.errstate(all="ignore"):
+            for step, source in self._steps:
+                values.append(step(*(values[i] for i in source)) if step else leaves[source])
+        return values[-1]

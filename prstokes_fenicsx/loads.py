@@ -1,0 +1,109 @@
+"""Right-hand sides. Loads add with ``+``, to each other and to vector fields."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import numpy.typing as npt
+
+from prstokes_fenicsx._types import FieldLike, Reals
+from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.geometry.quadrature import Rule
+from prstokes_fenicsx.geometry.search import locate, shared_array
+from prstokes_fenicsx.smoothing.space import Space, sum_by
+
+#: Returns the owned array of ⟨f, v⟩ for the basis functions v, with the data's present values.
+Assembler = Callable[[], Reals]
+
+
+class Load:
+    """A linear functional of the test function."""
+
+    __array_ufunc__ = None  # Makes ``array + load`` call ``__radd__``.
+
+    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+        """Check the load against ``space`` and make ready to assemble it."""
+        raise NotImplementedError
+
+    def __add__(self, other: Load | FieldLike) -> Load:
+        return _Sum(self, as_load(other))
+
+    def __radd__(self, other: FieldLike) -> Load:
+        return self if isinstance(other, int) and other == 0 else _Sum(as_load(other), self)
+
+
+def as_load(f: Load | FieldLike) -> Load:
+    """Read anything but a load as a body force."""
+    return f if isinstance(f, Load) else BodyForce(f)
+
+
+class _Sum(Load):
+    def __init__(self, *loads: Load) -> None:
+        self._parts: list[Load] = [
+            part for load in loads for part in (load._parts if isinstance(load, _Sum) else [load])
+        ]
+
+    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+        parts = [part._assembler(space, rule) for part in self._parts]
+        return lambda: np.asarray(sum(part() for part in parts))
+
+
+def _integral(field: Field, space: Space, rule: Rule) -> Assembler:
+    field.prepare(rule.points)
+    return partial(space.integrate, field.values, rule, gradient=len(field.shape) == 2)
+
+
+class BodyForce(Load):
+    """∫ f·v, for a vector field ``f``."""
+
+    def __init__(self, f: FieldLike) -> None:
+        self._f = f
+
+    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+        return _integral(Field(self._f, space.cells, (space.dim,), "The force f"), space, rule)
+
+
+class StressLoad(Load):
+    """∫ G : ∇v, for a matrix field ``G``. This reaches every load in W^{-1,r'}."""
+
+    def __init__(self, G: FieldLike) -> None:
+        self._G = G
+
+    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+        if space.basis.kind == "cr":
+            raise ValueError(
+                'The method "standard" cannot take a StressLoad, as its test functions are not '
+                "continuous. Give it the force -div G, or choose a pressure-robust method."
+            )
+        field = Field(self._G, space.cells, (space.dim, space.dim), "The stress G of StressLoad")
+        return _integral(field, space, rule)
+
+
+class PointForces(Load):
+    """Σ F_i·v(x_i), from arrays of shape (n, d) that are the same on all ranks.
+
+    A line load is a set of quadrature points with weighted forces.
+    """
+
+    def __init__(self, points: npt.ArrayLike, forces: npt.ArrayLike) -> None:
+        self._points, self._forces = points, forces
+
+    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+        cells = space.cells
+        points = shared_array(cells, self._points, "The array of points of PointForces")
+        forces = shared_array(cells, self._forces, "The array of forces of PointForces")
+        if points.shape != forces.shape:
+            raise ValueError(
+                f"PointForces has points of shape {points.shape} but forces of shape {forces.shape}."
+            )
+        hits = locate(cells, points)
+        if not hits.counts.all():
+            outside = points[hits.counts.argmin()].tolist()
+            raise ValueError(f"The point {outside} of PointForces lies outside the mesh.")
+        # A point between cells is shared equally among them, whichever ranks they are on.
+        shares = (forces / hits.counts[:, None])[hits.points]
+        table, jacobians = space.basis.values(hits.reference), cells.jacobians[hits.cells]
+        moments = space.tested(np.einsum("pi,pia,panj->pnj", shares, jacobians, table), hits.cells)
+        return space.summed(sum_by(space.nodes[hits.cells], moments, space.local)).copy

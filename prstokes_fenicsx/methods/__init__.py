@@ -1,0 +1,1 @@
+"""The four discretisations, behind the one interface that the solvers use."""

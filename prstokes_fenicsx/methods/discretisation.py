@@ -1,0 +1,89 @@
+"""A method on a mesh: its spaces, and the maps between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from dolfinx import mesh
+from petsc4py import PETSc
+
+from prstokes_fenicsx._petsc import multiply
+from prstokes_fenicsx._types import Names, Reals
+from prstokes_fenicsx.boundary.conditions import Condition
+from prstokes_fenicsx.boundary.facets import Boundary
+from prstokes_fenicsx.boundary.setting import GivenVelocity, Setting
+from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx.methods.forms import Method
+from prstokes_fenicsx.smoothing.basis import Basis, Kind, basis
+from prstokes_fenicsx.smoothing.matrices import smoothing_matrix
+from prstokes_fenicsx.smoothing.space import Space, sum_by
+
+
+class Discretisation:
+    """The spaces of a method, each built when it is first needed, and its boundary conditions.
+
+    Attributes:
+        degree: The user's quadrature degree, if any.
+        unknowns: The space of the unknowns.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        method: Method,
+        bcs: Iterable[Condition],
+        facet_tags: mesh.MeshTags | None,
+        names: Names | None,
+        degree: int | None,
+    ) -> None:
+        self.cells, self.comm, self.method, self.degree = cells, cells.comm, method, degree
+        self._spaces: dict[Basis, Space] = {}
+        self._smoother: PETSc.Mat | None = None
+        self.boundary = Boundary(self.space("cr"), facet_tags, names)
+        self.setting = Setting(self.boundary, bcs, degree)
+        self.unknowns = self.space(method.unknowns)
+
+    def space(self, kind: Kind) -> Space:
+        """The space of a kind."""
+        element = basis(self.cells.dim, kind)
+        if element not in self._spaces:
+            self._spaces[element] = Space(self.cells, element)
+        return self._spaces[element]
+
+    def _smoothing(self) -> PETSc.Mat:
+        if self._smoother is None:
+            spaces = self.space("smoothed"), self.unknowns
+            self._smoother = smoothing_matrix(*map(self.setting.constraints, spaces))
+        return self._smoother
+
+    def destroy(self) -> None:
+        """Free the matrix of E. A solution that needs it later builds it again."""
+        if self._smoother is not None:
+            self._smoother.destroy()
+            self._smoother = None
+
+    def mapped(self, u: Reals, kind: Kind, given: GivenVelocity | None) -> Reals:
+        """The owned array of ``u``, or of Eu, in a space; ``given`` sets Dirichlet vertices."""
+        if kind == self.method.unknowns:
+            return u.reshape(-1, self.cells.dim)
+        smooth = multiply(self._smoothing(), u).reshape(-1, self.cells.dim)
+        if given is not None:
+            smooth += given.lift(self.space(kind), means=False)
+        return smooth
+
+    def gathered(self, force: Reals, kind: Kind) -> Reals:
+        """The transpose of :meth:`mapped`: a force on a space as one on the unknowns."""
+        if kind == self.method.unknowns:
+            return force
+        return multiply(self._smoothing(), force, transpose=True).reshape(-1, self.cells.dim)
+
+    def inflow(self, u: Reals) -> Reals:
+        """-∫ div u over each owned cell."""
+        means = self.unknowns.ghosted(u)[self.unknowns.facets]
+        return -np.einsum("cfi,cfi->c", self.cells.facet_vectors, means)
+
+    def pressure_force(self, p: Reals) -> Reals:
+        """The owned array of -∫ p div v."""
+        parts = self.cells.facet_vectors * -p[:, None, None]
+        return self.unknowns.summed(sum_by(self.unknowns.facets, parts, self.unknowns.local))

@@ -1,0 +1,173 @@
+"""The discrete equations of a problem, for the values that its data have at one time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from prstokes_fenicsx._parallel import on_all_ranks, total
+from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.boundary.modes import Deflation, FreeMotions
+from prstokes_fenicsx.boundary.trace import Trace
+from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, Rule, simplex_rule, split_rule
+from prstokes_fenicsx.loads import Load
+from prstokes_fenicsx.methods.discretisation import Discretisation
+from prstokes_fenicsx.methods.interface import Stress, Term
+from prstokes_fenicsx.methods.kernels import Kernels
+from prstokes_fenicsx.smoothing.space import Space
+
+#: The default degree of the viscous term in W. It is exact for a Newtonian fluid in 3D.
+VISCOUS_DEGREE = 4
+
+
+def cell_rule(space: Space, degree: int) -> Rule:
+    """A rule of ``degree`` on each cell, or on each sub-simplex where the basis needs that."""
+    return (simplex_rule if space.basis.affine else split_rule)(space.dim, degree)
+
+
+class Model:
+    """The parts of a problem that stay the same from solve to solve."""
+
+    def __init__(self, scheme: Discretisation, material: Material, load: Load | None) -> None:
+        self.scheme, self.material = scheme, material
+        viscous = scheme.space(scheme.method.viscous)
+        degree = scheme.degree or VISCOUS_DEGREE
+        if viscous.basis.affine:  # The strain is constant on a cell.
+            degree = 1 if material.uniform else scheme.degree or 2
+        self.rule = cell_rule(viscous, degree)
+        self.kernels = Kernels(viscous, self.rule, material.frame)
+        material.prepare(self.rule.points)
+        self.assemble_load: Callable[[], Reals] | None = None
+        if load is not None:
+            rule = cell_rule(self.tested, scheme.degree or DATA_DEGREE)
+            self.assemble_load = load._assembler(self.tested, rule)
+
+    @property
+    def tested(self) -> Space:
+        """The space on which loads act."""
+        return self.scheme.space(self.scheme.method.tested)
+
+    def friction_traces(self, space: Space) -> list[Trace]:
+        """The trace of ``space`` on each wall with friction."""
+        setting = self.scheme.setting
+        return [Trace(space, setting.boundary, mask, setting.rule) for mask, _ in setting.frictions]
+
+    @cached_property
+    def traces(self) -> list[Trace]:
+        """The traces on which friction acts."""
+        return self.friction_traces(self.tested) if self.scheme.setting.frictions else []
+
+
+class Equations:
+    """A :class:`~prstokes_fenicsx.methods.interface.System` for any of the methods.
+
+    Attributes:
+        given: The Dirichlet data.
+        applied: The load with the given tractions, on the tested space, if there is any.
+        tractions: The integral of the given traction over each boundary facet.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.scheme, self.cells = model, model.scheme, model.scheme.cells
+        scheme, comm = self.scheme, self.cells.comm
+        self._method, self._setting = scheme.method, scheme.setting
+        self._limits = self._setting.constraints(scheme.unknowns)
+        self.depth = self.cells.volume / total(comm, scheme.boundary.areas)
+        self.given = self._setting.velocity()
+        self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
+        self.terms = self._terms()
+        self._assemble_load()
+        self.deflate: Callable[[Reals, bool], Reals] | None = self._deflation()
+
+    def _terms(self) -> list[Term]:
+        cells, rule, setting = self.cells, self.model.rule, self._setting
+        sites = Sites(cells, rule.points, np.arange(cells.count, dtype=np.int32))
+        law = self.model.material.sample(sites)
+        with on_all_ranks(cells.comm):
+            law.check_monotone()
+        terms = [Term(np.outer(cells.volumes, rule.weights).ravel(), law, 1.0)]
+        for (mask, friction), trace in zip(setting.frictions, self.model.traces, strict=True):
+            law = friction.sample(setting.boundary.sites(mask, setting.rule.barycentric))
+            terms.append(Term(trace.weights.ravel(), law, self.depth))
+        return terms
+
+    def _assemble_load(self) -> None:
+        model, setting = self.model, self._setting
+        self.applied = model.assemble_load() if model.assemble_load else None
+        self.tractions = np.zeros_like(setting.boundary.normals)
+        for mask, values in setting.tractions():
+            trace = Trace(model.tested, setting.boundary, mask, setting.rule)
+            self.tractions[mask] = trace.totals(values)
+            self.applied = trace.integrate(values) + (0 if self.applied is None else self.applied)
+        self.load = np.zeros_like(self.lift)
+        if self.applied is not None:
+            load = self.scheme.gathered(self.applied.copy(), self._method.tested)
+            self.load = self._limits.project(load).ravel()
+        self.traction = total(self.cells.comm, np.abs(self.load)) * self.depth / self.cells.volume
+
+    def _deflation(self) -> Deflation | None:
+        scheme, setting = self.scheme, self._setting
+        holds = setting.fixed.copy()
+        for (mask, _), term in zip(setting.frictions, self.terms[1:], strict=True):
+            holds[mask] = (term.law.nu(1.0) > 0).reshape(-1, len(setting.rule.weights)).any(axis=1)
+        held = setting.touches(holds)
+        if held.all():
+            return None
+        motions = FreeMotions(setting, scheme.space("p1"), held, self._method.symmetric)
+        if not motions.present:
+            return None
+        tested = self.model.tested
+        if self.applied is not None:
+            motions.check_load(tested, self.applied)
+        duals = []
+        for field in motions.fields():
+            dual = tested.integrate(field, cell_rule(tested, 4), gradient=False)
+            duals.append(self._limits.project(scheme.gathered(dual, self._method.tested)))
+        return Deflation(setting, scheme.unknowns, motions, np.array(duals))
+
+    def strains(self, u: Reals, data: bool) -> list[Reals]:
+        """See the interface."""
+        scheme, method, traces = self.scheme, self._method, self.model.traces
+        local = {
+            kind: scheme.space(kind).ghosted(scheme.mapped(u, kind, self.given if data else None))
+            for kind in dict.fromkeys([method.viscous, *([method.tested] if traces else [])])
+        }
+        slips = [trace.tangential(local[method.tested]) for trace in traces]
+        return [self.model.kernels.strain(local[method.viscous]), *slips]
+
+    def parts(self, stresses: Sequence[Stress]) -> tuple[Reals, Reals | None]:
+        """The viscous force on its own space, and that of friction on the tested space."""
+        walls = zip(self.model.traces, stresses[1:], strict=True)
+        drags = [trace.integrate(factor * slip) for trace, (factor, slip) in walls]
+        return self.model.kernels.action(*stresses[0]), np.sum(drags, axis=0) if drags else None
+
+    def forces(self, stresses: Sequence[Stress]) -> Reals:
+        """See the interface."""
+        viscous, drag = self.parts(stresses)
+        force = self.scheme.gathered(viscous, self._method.viscous)
+        if drag is not None:
+            force += self.scheme.gathered(drag, self._method.tested)
+        return self._limits.project(force).ravel()
+
+    def divergence(self, u: Reals) -> Reals:
+        """See the interface."""
+        return self.scheme.inflow(u)
+
+    def gradient(self, p: Reals) -> Reals:
+        """See the interface."""
+        return self._limits.project(self.scheme.pressure_force(p)).ravel()
+
+    def admissible(self, u: Reals) -> Reals:
+        """See the interface."""
+        u = self._limits.project(u.copy()).ravel()
+        return self.deflate(u, False) if self.deflate else u
+
+    def compatible(self, inflow: Reals) -> Reals:
+        """See the interface."""
+        pieces = self._setting.pieces
+        excess = pieces.sum(inflow) / pieces.volumes * self._setting.closed
+        return inflow - excess[pieces.of_cell] * self.cells.volumes

@@ -1,0 +1,94 @@
+"""Eᵀ K E without forming it: it would have 170 entries in a row in 2D, and 1,300 in 3D."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from prstokes_fenicsx._petsc import Owner, sparse_matrix
+from prstokes_fenicsx.smoothing.matrices import selection_matrix
+from prstokes_fenicsx.smoothing.space import Space
+
+
+class _Product:
+    """The context of the shell matrix."""
+
+    def __init__(self, K: PETSc.Mat, E: PETSc.Mat, own: Owner) -> None:
+        self._K, self._E = K, E
+        self._smooth, self._force = own(K.createVecRight()), own(K.createVecLeft())
+        offsets, columns, values = E.getValuesCSR()
+        self._squares = own(
+            PETSc.Mat().createAIJ(E.sizes, csr=(offsets, columns, values**2), comm=E.comm)
+        )
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._E.mult(x, self._smooth)
+        self._K.mult(self._smooth, self._force)
+        self._E.multTranspose(self._force, y)
+
+    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:  # noqa: N802
+        """The diagonal of Eᵀ diag(K) E, which is close to the true one."""
+        self._K.getDiagonal(self._force)
+        self._squares.multTranspose(self._force, diagonal)
+
+
+class Factored(Owner):
+    """Eᵀ K E as a shell matrix."""
+
+    def __init__(self, K: PETSc.Mat, E: PETSc.Mat) -> None:
+        super().__init__()
+        context = _Product(K, E, self)
+        self._shell = self(PETSc.Mat().createPython((E.sizes[1],) * 2, context, E.comm))
+        self._shell.setUp()
+
+    def updated(self) -> PETSc.Mat:
+        """The matrix, after telling PETSc that K has changed."""
+        self._shell.assemble()
+        return self._shell
+
+
+class Bordered(Owner):
+    """A sparse matrix whose inverse, restricted to the facets, is that of Eᵀ K E.
+
+    It is K on vertices and facets, bordered by multipliers that tie each vertex to the average
+    that E gives it. A little compliance in the ties lets LDLᵀ do without pivoting.
+
+    Attributes:
+        extension: The map from the facet unknowns to the matrix's.
+    """
+
+    _STIFFNESS = 1e4
+
+    def __init__(self, E: PETSc.Mat, W: Space, cr: Space, p1: Space) -> None:
+        super().__init__()
+        self._vertices, facets = self(selection_matrix(p1, W)), self(selection_matrix(cr, W))
+        self._ties = self(self._vertices.matMatMult(E, facets))
+        self._ties.aypx(-1, self._vertices, PETSc.Mat.Structure.DIFFERENT)
+        self._transposed = self(self._ties.transpose(PETSc.Mat()))
+        self._diagonal, self._compliance = map(self, self._vertices.createVecs())
+        own = np.arange(*self._compliance.getOwnershipRange())
+        self._corner = self(sparse_matrix(W.comm, (len(own),) * 2, (W.dim,) * 2, own, own, own * 0.0))
+        nothing = self(sparse_matrix(W.comm, (len(own), cr.owned * W.dim), (W.dim,) * 2, *[own[:0]] * 3))
+        column = self(PETSc.Mat().createNest([[self(facets.transpose(PETSc.Mat()))], [nothing]], comm=W.comm))
+        self.extension = self(column.convert("aij", PETSc.Mat()))
+        self._matrix: PETSc.Mat | None = None
+
+    def around(self, K: PETSc.Mat) -> PETSc.Mat:
+        """The bordered matrix, with the present entries of ``K``."""
+        K.getDiagonal(self._diagonal)
+        self._vertices.mult(self._diagonal, self._compliance)
+        self._compliance.scale(-self._STIFFNESS)
+        self._compliance.reciprocal()
+        self._corner.setDiagonal(self._compliance)
+        blocks = [[K, self._transposed], [self._ties, self._corner]]
+        nest = PETSc.Mat().createNest(blocks, comm=K.comm)
+        fresh = nest.convert("aij", PETSc.Mat())
+        nest.destroy()
+        if self._matrix is None:
+            self._matrix = self(fresh)
+            fresh.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            fresh.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        else:
+            fresh.copy(self._matrix, PETSc.Mat.Structure.SAME)
+            fresh.destroy()
+        return self._matrix

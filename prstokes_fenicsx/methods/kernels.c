@@ -1,0 +1,178 @@
+/* Element kernels of the viscous term, for any of the velocity bases.
+ *
+ * Macros: D dimension, NN nodes in a cell, NQ quadrature points, M components of a strain,
+ * AFFINE whether gradients are constant on a cell, INDEX the type of PetscInt.
+ *
+ * The basis function of node n and direction j is J Phi_n J^-1 e_j. So the nodal values are
+ * pulled back by J^-1, a fixed table gives the reference gradient G, and the strain is S G, where
+ * S projects J G J^-1 onto the frame. Point arrays are indexed [component][cell][point].
+ */
+#include <stdint.h>
+#include <string.h>
+
+enum { DD = D * D, ND = NN * D, LANES = 8, NV = (ND + LANES - 1) / LANES, WIDE = NV * LANES };
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef union { lanes v[NV]; double x[WIDE]; } row;
+typedef int (*inserter)(void *, INDEX, const INDEX *, INDEX, const INDEX *, const double *, int);
+
+#define FOR(i, n) for (int i = 0; i < (n); ++i)
+
+typedef struct {
+  int64_t cells;
+  const double (*J)[D][D], (*K)[D][D], *volumes, *weights, (*frame)[D][D];
+  const row (*by_point)[DD];
+  const double (*by_unknown)[DD * NQ];
+  const int32_t (*nodes)[NN];
+} Element;
+
+/* The tangent at a point is nu I + bend sym(Q x dual), or `full` if that is given. */
+typedef struct {
+  const double *nu, *bend, *Q, *dual, (*full)[M][M];
+} Tangent;
+
+/* Where cell matrices go. `penalty` weighs div u div v, and `shift` goes on the diagonal. */
+typedef struct {
+  void *matrix;
+  inserter insert;
+  int64_t add;
+  const INDEX *numbers;
+  const int32_t *constraint;
+  const double (*projectors)[D][D], *penalty, *shift;
+  double scale;
+} Target;
+
+static inline void strain_map(const Element *e, int64_t c, double S[M][DD]) {
+  FOR(m, M) {
+    double FK[D][D] = {{0}};
+    FOR(i, D) FOR(b, D) FOR(j, D) FK[i][b] += e->frame[m][i][j] * e->K[c][b][j];
+    FOR(a, D) FOR(b, D) {
+      double sum = 0;
+      FOR(i, D) sum += e->J[c][i][a] * FK[i][b];
+      S[m][a * D + b] = sum;
+    }
+  }
+}
+
+/* Q = the strain of the function with the local nodal values u. */
+void strain(const Element *e, const double (*u)[D], double *restrict Q) {
+  for (int64_t c = 0; c < e->cells; ++c) {
+    double S[M][DD], G[DD * NQ] = {0};
+    const double *first = u[e->nodes[c][0]];
+    strain_map(e, c, S);
+    /* A constant has no strain; leaving it out keeps round-off relative to the differences. */
+    for (int n = 1; n < NN; ++n) FOR(j, D) {
+      double weight = 0;
+      FOR(i, D) weight += e->K[c][j][i] * (u[e->nodes[c][n]][i] - first[i]);
+      FOR(k, DD * NQ) G[k] += weight * e->by_unknown[n * D + j][k];
+    }
+    FOR(m, M) FOR(q, NQ) {
+      double sum = 0;
+      FOR(k, DD) sum += S[m][k] * G[k * NQ + q];
+      Q[(m * e->cells + c) * NQ + q] = sum;
+    }
+  }
+}
+
+/* Add the integral of (factor stress) : strain(v) to the local array r. */
+void action(const Element *e, const double *factor, const double *stress, double (*r)[D]) {
+  for (int64_t c = 0; c < e->cells; ++c) {
+    double S[M][DD], G[DD][NQ];
+    row sum = {0};
+    strain_map(e, c, S);
+    FOR(k, DD) FOR(q, NQ) {
+      double value = 0;
+      FOR(m, M) value += S[m][k] * stress[(m * e->cells + c) * NQ + q];
+      G[k][q] = value * factor[c * NQ + q] * e->weights[q] * e->volumes[c];
+    }
+    FOR(q, NQ) FOR(k, DD) FOR(v, NV) sum.v[v] += G[k][q] * e->by_point[q][k].v[v];
+    FOR(n, NN) FOR(i, D) FOR(j, D) r[e->nodes[c][n]][i] += e->K[c][j][i] * sum.x[n * D + j];
+  }
+}
+
+static inline void add_tangent(const Tangent *t, int64_t p, int64_t count, double w,
+                               double C[M][M]) {
+  if (t->full) {
+    FOR(m, M) FOR(n, M) C[m][n] += w * t->full[p][m][n];
+    return;
+  }
+  FOR(m, M) C[m][m] += w * t->nu[p];
+  if (t->bend) {
+    double a[M], b[M];
+    FOR(m, M) a[m] = 0.5 * w * t->bend[p] * t->Q[m * count + p], b[m] = t->dual[m * count + p];
+    FOR(m, M) FOR(n, M) C[m][n] += a[m] * b[n] + b[m] * a[n];
+  }
+}
+
+/* Add B^T C B to the upper triangle of A, where B holds the strains of the basis. */
+static inline void add_point(const row *G, double S[M][DD], double C[M][M], row *restrict A) {
+  row B[M] = {0};
+  FOR(v, NV) FOR(m, M) FOR(k, DD) B[m].v[v] += S[m][k] * G[k].v[v];
+  FOR(v, NV) {
+    lanes CB[M] = {0};
+    FOR(m, M) FOR(n, M) CB[m] += C[m][n] * B[n].v[v];
+    FOR(i, (v + 1) * LANES < ND ? (v + 1) * LANES : ND) {
+      lanes sum = A[i].v[v];
+      FOR(m, M) sum += B[m].x[i] * CB[m];
+      A[i].v[v] = sum;
+    }
+  }
+}
+
+/* Turn the pulled-back matrix A into the physical one, within the nodes' constraints. A
+ * constrained direction gets a diagonal entry of the size of its neighbours'. */
+static inline void push_forward(const Element *e, const Target *to, int64_t c, row *A,
+                                double out[ND][ND]) {
+  double R[NN][D][D] = {{{0}}};
+  FOR(n, NN) {
+    const double(*P)[D] = to->projectors[to->constraint[e->nodes[c][n]]];
+    FOR(a, D) FOR(i, D) FOR(j, D) R[n][a][j] += e->K[c][a][i] * P[i][j];
+  }
+  FOR(n, NN) {
+    FOR(a, D) FOR(b, a) A[n * D + a].x[n * D + b] = A[n * D + b].x[n * D + a];
+    for (int o = n; o < NN; ++o) {
+      double half[D][D] = {{0}};
+      FOR(a, D) FOR(b, D) FOR(j, D) half[a][j] += A[n * D + a].x[o * D + b] * R[o][b][j];
+      FOR(i, D) FOR(j, D) {
+        double sum = 0;
+        FOR(a, D) sum += R[n][a][i] * half[a][j];
+        out[n * D + i][o * D + j] = out[o * D + j][n * D + i] = sum;
+      }
+    }
+    const int32_t constraint = to->constraint[e->nodes[c][n]];
+    if (constraint) {
+      double size = 0;
+      FOR(a, D) FOR(b, D) FOR(i, D)
+        size += e->K[c][a][i] * A[n * D + a].x[n * D + b] * e->K[c][b][i] / D;
+      FOR(i, D) FOR(j, D)
+        out[n * D + i][n * D + j] += size * ((i == j) - to->projectors[constraint][i][j]);
+    }
+  }
+  if (to->shift) FOR(i, ND) out[i][i] += to->shift[c];
+}
+
+/* Add the tangent's matrix to the target. Returns PETSc's error code. */
+int matrix(const Element *e, const Tangent *t, const Target *to) {
+  double div[ND] = {0};
+  FOR(i, ND) FOR(a, D) div[i] += e->by_point[0][a * D + a].x[i];
+  for (int64_t c = 0; c < e->cells; ++c) {
+    double S[M][DD], C[M][M] = {{0}}, out[ND][ND];
+    row A[ND] = {0};
+    INDEX numbers[NN];
+    strain_map(e, c, S);
+    FOR(q, NQ) {
+      add_tangent(t, c * NQ + q, e->cells * NQ, to->scale * e->volumes[c] * e->weights[q], C);
+      if (!AFFINE || q == NQ - 1) {
+        add_point(e->by_point[q], S, C, A);
+        memset(C, 0, sizeof C);
+      }
+    }
+    if (to->penalty) FOR(i, ND) FOR(j, ND)
+      A[i].x[j] += to->penalty[c] * e->volumes[c] * div[i] * div[j];
+    push_forward(e, to, c, A, out);
+    FOR(n, NN) numbers[n] = to->numbers[e->nodes[c][n]];
+    const int error = to->insert(to->matrix, NN, numbers, NN, numbers, out[0], to->add);
+    if (error) return error;
+  }
+  return 0;
+}

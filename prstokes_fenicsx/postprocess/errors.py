@@ -1,0 +1,65 @@
+"""The paper's measures of error."""
+
+from __future__ import annotations
+
+import numpy as np
+import ufl
+
+from prstokes_fenicsx._parallel import largest, on_all_ranks, total
+from prstokes_fenicsx._types import FieldLike, Reals
+from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.fields.material import PointLaw
+from prstokes_fenicsx.fields.snapshot import interpolant
+from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.quadrature import Rule, simplex_rule, split_rule
+from prstokes_fenicsx.postprocess.flow import Flow
+
+
+def _rule(flow: Flow) -> Rule:
+    dim = flow.scheme.cells.dim
+    return split_rule(dim, max(flow.scheme.degree or 0, 8 if dim == 2 else 6))
+
+
+def _natural(law: PointLaw, Q: Reals) -> Reals:
+    """F(Q) = √ν Q."""
+    return np.sqrt(law.nu(np.linalg.norm(Q, axis=0).clip(1e-140))) * Q
+
+
+def velocity_error(flow: Flow, exact: FieldLike) -> float:
+    """The natural distance ‖F(Q(u)) - F(Q(u_h))‖ in L²."""
+    cells, rule, name = flow.scheme.cells, _rule(flow), "The exact velocity"
+    velocity = Field(exact, cells, (cells.dim,), name)
+    expression = interpolant(velocity, 4) if velocity.expression is None else velocity.expression
+    gradient = Field(0 if velocity.uniform else ufl.grad(expression), cells, (cells.dim,) * 2, name)
+    gradient.prepare(rule.points)
+    squares, strains = 0.0, flow.strains(rule)
+    with on_all_ranks(cells.comm):
+        for sites, Q in strains:
+            law = flow.material.values(sites)
+            wanted = np.tensordot(flow.material.frame, gradient.values(sites), 2)
+            miss = ((_natural(law, wanted) - _natural(law, Q)) ** 2).sum(axis=0)
+            squares += cells.volumes[sites.index] @ miss.reshape(sites.shape) @ rule.weights
+    return float(np.sqrt(total(cells.comm, squares)))
+
+
+def _growth(flow: Flow) -> float:
+    """The exponent r with which the law's energy grows at large strains, averaged in space."""
+    cells = flow.scheme.cells
+    centres = simplex_rule(cells.dim, 1).points
+    law = flow.material.sample(Sites(cells, centres, np.arange(cells.count, dtype=np.int32)))
+    with np.errstate(all="ignore"):
+        r = 2 + np.log2(law.nu(2e20) / law.nu(1e20))
+    r = np.where(np.isfinite(r) & (r > 1 + 1e-6), r, 2)
+    return total(cells.comm, r * cells.volumes) / cells.volume
+
+
+def pressure_error(flow: Flow, exact: FieldLike) -> float:
+    """The error in L^r', without its mean wherever the pressure's constant is undetermined."""
+    cells, setting, rule = flow.scheme.cells, flow.scheme.setting, _rule(flow)
+    pressure = Field(exact, cells, (), "The exact pressure")
+    miss = pressure.sample(Sites(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
+    miss = miss.reshape(cells.count, len(rule.weights)) - flow.p[:, None]
+    miss -= (setting.pieces.means(miss @ rule.weights) * setting.closed)[setting.pieces.of_cell, None]
+    r, size = _growth(flow), largest(cells.comm, np.abs(miss)) or 1.0
+    powers = np.abs(miss / size) ** (r / (r - 1)) @ rule.weights
+    return float(size * total(cells.comm, cells.volumes * powers) ** (1 - 1 / r))

@@ -1,0 +1,72 @@
+"""Forces on the boundary, from the residual of the momentum equation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from prstokes_fenicsx._parallel import reduced
+from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx.methods.equations import Equations
+from prstokes_fenicsx.methods.interface import Stress
+
+
+class Reactions:
+    """∫ σn over each boundary facet.
+
+    Where σn is given, that is the answer. Where the velocity is, the residual of the constrained
+    unknowns is: it converges faster than σ(u_h)n, and all forces balance exactly.
+    """
+
+    def __init__(self, equations: Equations, stresses: Sequence[Stress], p: Reals) -> None:
+        self._scheme, self._p = equations.scheme, p
+        self._viscous, self._others = equations.parts(stresses)
+        if equations.applied is not None:
+            self._others = (0 if self._others is None else self._others) - equations.applied
+        self._known = equations.tractions.copy()
+        walls = zip(self._scheme.setting.frictions, equations.model.traces, stresses[1:], strict=True)
+        for (mask, _), trace, (factor, slip) in walls:
+            self._known[mask] -= trace.totals(factor * slip)
+
+    @cached_property
+    def _on_facets(self) -> Reals:
+        """The part that each facet's own unknowns carry."""
+        scheme, boundary = self._scheme, self._scheme.boundary
+        residual = scheme.gathered(self._viscous, scheme.method.viscous)
+        residual = residual + scheme.pressure_force(self._p)
+        if self._others is not None:
+            residual += scheme.gathered(self._others, scheme.method.tested)
+        nodes = scheme.unknowns.facets[boundary.cell, boundary.side]
+        return scheme.unknowns.ghosted(residual)[nodes] + self._known
+
+    @cached_property
+    def _on_rims(self) -> Reals:
+        """The part that vertices and edges carry, shared among the facets that constrain them."""
+        scheme, method, shares = self._scheme, self._scheme.method, np.zeros_like(self._known)
+        parts = [self._viscous] if method.symmetric else []
+        parts += [] if self._others is None else [self._others]
+        if parts and method.tested != "cr":
+            space, residual = scheme.space(method.tested), np.sum(parts, axis=0)
+            residual -= scheme.setting.constraints(space).project(residual.copy())
+            holding = ~scheme.setting.free
+            nodes = scheme.boundary.nodes(space, holding)[:, :-1]
+            counts = space.count(nodes)[nodes, None]
+            shares[holding] = (space.ghosted(residual)[nodes] / counts).sum(axis=1)
+        return shares
+
+    def force(self, mask: Mask) -> Reals:
+        """The force of the fluid on the selected facets."""
+        return -reduced(self._scheme.comm, (self._on_facets + self._on_rims)[mask].sum(axis=0))
+
+    def shear_stress(self, mask: Mask) -> fem.Function:
+        """The tangential force of the fluid per area, averaged from the facets to the vertices."""
+        boundary, p1 = self._scheme.boundary, self._scheme.space("p1")
+        force, n = -self._on_facets[mask], boundary.normals[mask]
+        shear = force - (force * n).sum(axis=1, keepdims=True) * n
+        rows = np.hstack([shear, boundary.areas[mask, None]])
+        sums = p1.accumulate(boundary.nodes(p1, mask), rows.repeat(p1.dim, axis=0))[: p1.owned]
+        areas = np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
+        return p1.function(sums[:, :-1] / areas, "wall_shear_stress")

@@ -1,0 +1,50 @@
+"""The conforming velocity as a Lagrange function on the barycentric split of the mesh."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from prstokes_fenicsx.boundary.modes import node_coordinates
+from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric, split_simplices
+from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.smoothing.space import Space
+
+
+def _split_mesh(p1: Space) -> mesh.Mesh:
+    """Split each cell on the rank that owns it. Part ``s`` has the centroid for vertex ``s``."""
+    cells, comm, dim = p1.cells, p1.comm, p1.dim
+    # A rank hands in its vertices and then its centroids, which shifts the vertices' numbers.
+    first = (comm.exscan(p1.owned) or 0) + cells.first
+    numbers = p1.ghosted(np.repeat(first + np.arange(p1.owned, dtype=float), dim))[:, 0]
+    parts = np.repeat(numbers.astype(np.int64)[p1.nodes][:, None], dim + 1, axis=1)
+    corner = np.arange(dim + 1)
+    parts[:, corner, corner] = first + p1.owned + np.arange(cells.count)[:, None]
+    x = np.vstack([node_coordinates(p1), cells.corners.mean(axis=1)])
+
+    def stay(*arguments: Any) -> Any:
+        ranks = np.full((cells.count * (dim + 1), 1), comm.rank, dtype=np.int32)
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
+
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[dim], 1, shape=(dim,)))
+    return mesh.create_mesh(cells.msh.comm, parts.reshape(-1, dim + 1), domain, x, partitioner=stay)
+
+
+def split_function(flow: Flow) -> fem.Function:
+    """The velocity, exactly: of degree 2 in 2D and 3 in 3D."""
+    cells, dim = flow.scheme.cells, flow.scheme.cells.dim
+    split = _split_mesh(flow.scheme.space("p1"))
+    V = fem.functionspace(split, ("Lagrange", dim, (dim,)))
+    points = (barycentric(V.element.interpolation_points) @ split_simplices(dim))[..., 1:]
+    table = flow.space.basis.values(np.ascontiguousarray(points.reshape(-1, dim)))
+    values = flow.space.evaluate(flow.smooth, table, np.arange(cells.count))
+    order = split.topology.original_cell_index - cells.first * (dim + 1)
+    function = fem.Function(V, name="velocity")
+    function.x.array.reshape(-1, dim)[V.dofmap.list] = values.reshape(-1, *points.shape[1:])[order]
+    function.x.scatter_forward()
+    return function

@@ -1,0 +1,84 @@
+"""The stream function ψ of a plane flow, with u = (∂ψ/∂y, -∂ψ/∂x)."""
+
+from __future__ import annotations
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from prstokes_fenicsx._parallel import largest, reduced
+from prstokes_fenicsx._petsc import Owner, sparse_matrix
+from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx.boundary.modes import node_coordinates
+from prstokes_fenicsx.geometry.quadrature import barycentric, facet_vertices, simplex_rule
+from prstokes_fenicsx.postprocess.flow import Flow
+
+
+def _rises(flow: Flow, starts: Reals, ends: Reals) -> Reals:
+    """ψ(end) - ψ(start) in each cell, along reference segments that stay in one sub-triangle."""
+    space, rule, steps = flow.space, simplex_rule(1, 2), ends - starts
+    table = sum(w * space.basis.values(starts + s * steps) for (s,), w in zip(rule.points, rule.weights, strict=True))
+    across = np.einsum("pa,panj->pnj", steps[:, ::-1] * [1, -1], table)
+    weights = space.pulled_back(flow.smooth, np.arange(space.cells.count))
+    return space.cells.determinants[:, None] * np.tensordot(weights, across, ((1, 2), (1, 2)))
+
+
+def _origins(flow: Flow) -> Mask:
+    """The owned vertices at which ψ = 0: in each piece, the lowest of the leftmost."""
+    p1, pieces = flow.scheme.space("p1"), flow.scheme.setting.pieces
+    piece, chosen = pieces.of_node(p1)[: p1.owned], np.ones(p1.owned, dtype=bool)
+    for x in node_coordinates(p1).T:
+        least = np.full(pieces.count, np.inf)
+        np.minimum.at(least, piece[chosen], x[chosen])
+        slack = 10 * p1.cells.round_off * p1.cells.width
+        chosen &= x <= reduced(p1.comm, least, MPI.MIN)[piece] + slack
+    return chosen
+
+
+def _at_vertices(flow: Flow) -> Reals:
+    """ψ at the corners of each cell, from the fluxes through the edges by least squares."""
+    p1, ends, own = flow.scheme.space("p1"), facet_vertices(2), Owner()
+    corners, comm = np.eye(3)[:, 1:], p1.comm
+    fluxes = _rises(flow, corners[ends[:, 0]], corners[ends[:, 1]])
+    edges, origins = p1.numbers[p1.nodes[:, ends]], p1.numbers[: p1.owned][_origins(flow)]
+    rows = 3 * p1.cells.first + np.arange(fluxes.size).reshape(-1, 3, 1)
+    shape = fluxes.size, p1.owned
+    difference = own(sparse_matrix(comm, shape, (1, 1), rows, edges, np.array([-1.0, 1.0])))
+    laplacian = own(difference.transposeMatMult(difference))
+    pins = sparse_matrix(comm, (p1.owned,) * 2, (1, 1), origins, origins, np.ones(len(origins)))
+    laplacian.axpy(1.0, own(pins), PETSc.Mat.Structure.SUBSET)
+    psi, given = map(own, difference.createVecs())
+    given.array_w[:] = fluxes.ravel()
+    right = own(psi.duplicate())
+    difference.multTranspose(given, right)
+    solver = own(PETSc.PC().create(comm))
+    solver.setOperators(laplacian)
+    solver.setType("cholesky")
+    solver.setFactorSolverType("mumps")
+    solver.apply(right, psi)
+    values = p1.ghosted(np.repeat(psi.array_r, 2))[p1.nodes, 0]
+    own.destroy()
+    miss = values[:, ends[:, 1]] - values[:, ends[:, 0]] - fluxes
+    if largest(comm, np.abs(miss)) > 1e-4 * largest(comm, np.abs(fluxes)):
+        raise ValueError(
+            "This flow has no single-valued stream function: there is a net flux through the "
+            "boundary of a hole, or the velocity has not converged to a divergence-free one."
+        )
+    return values
+
+
+def stream_function(flow: Flow) -> fem.Function:
+    """The cubic Lagrange interpolant of ψ, which is exact along all edges of the mesh."""
+    cells = flow.scheme.cells
+    if cells.dim != 2:
+        raise ValueError("A stream function exists only in 2D.")
+    V = fem.functionspace(cells.msh, ("Lagrange", 3))
+    points = V.element.interpolation_points
+    nearest = barycentric(points).argmax(axis=1)
+    values = _at_vertices(flow)[:, nearest] + _rises(flow, np.eye(3)[nearest, 1:], points)
+    psi = fem.Function(V, name="stream_function")
+    psi.x.array[V.dofmap.list[: cells.count]] = values
+    psi.x.scatter_forward()
+    return psi

@@ -1,0 +1,172 @@
+"""The problem: it checks the input and wires the rest together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+from petsc4py import PETSc
+
+from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._types import FieldLike, Names, Reals
+from prstokes_fenicsx.boundary.conditions import Condition
+from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx.geometry.quadrature import checked_degree
+from prstokes_fenicsx.laws import Law
+from prstokes_fenicsx.loads import Load, as_load
+from prstokes_fenicsx.methods.discretisation import Discretisation
+from prstokes_fenicsx.methods.equations import Equations, Model
+from prstokes_fenicsx.methods.forms import METHODS
+from prstokes_fenicsx.methods.matrices import MethodMatrices
+from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.postprocess.reactions import Reactions
+from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.solvers.linear import PRECONDITIONERS, LinearSolver
+from prstokes_fenicsx.solvers.nonlinear import NONLINEAR_SOLVERS, Controls, Iteration, Step
+from prstokes_fenicsx.solvers.options import Prefixed
+
+Monitor = bool | Callable[[Step], object] | None
+
+
+def _choice(value: str, choices: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
+    return value
+
+
+def _controls(solver: str, rtol: float, steps: int, monitor: Monitor, rank: int) -> Controls:
+    if not isinstance(rtol, Real) or not isinstance(steps, Integral):
+        raise TypeError("rtol must be a number, and max_iterations an integer.")
+    if not 0 < rtol < 1:
+        raise ValueError(f"rtol must lie between 0 and 1, not be {rtol}.")
+    if steps < 1:
+        raise ValueError(f"max_iterations must be at least 1, not {steps}.")
+    if not (callable(monitor) or isinstance(monitor, bool | None)):
+        raise TypeError(f"monitor must be True or a function, not {type(monitor).__name__}.")
+
+    def report(step: Step) -> None:
+        if callable(monitor):
+            monitor(step)
+        elif monitor and rank == 0:
+            print(step, flush=True)
+
+    return Controls(_choice(solver, NONLINEAR_SOLVERS, "nonlinear_solver"), rtol, steps, report)
+
+
+class StokesProblem:
+    """The equations -div A(Du) + ∇p = f and div u = 0 on a mesh of triangles or tetrahedra.
+
+    A problem frees its PETSc objects when it is dropped, on :meth:`destroy`, or as a context
+    manager.
+
+    Args:
+        msh: The mesh.
+        law: The constitutive law A.
+        method: ``"conforming"`` or ``"symmetric"``, for the symmetric gradient; ``"gradient"``
+            or ``"standard"``, for the full one. All but the last are pressure robust.
+        f: A vector field or a load.
+        bcs: Boundary conditions. A facet that none of them names is a no-slip wall.
+        facet_tags: The tags that places refer to.
+        names: The facet tag, or tags, of each group name.
+        nonlinear_solver: ``"auto"``, ``"kacanov"`` or ``"newton"``.
+        preconditioner: ``"auto"``, ``"amg"`` or ``"cholesky"``.
+        rtol: The bound on the relative velocity correction, in the ν-weighted energy norm.
+        max_iterations: The limit on nonlinear steps.
+        quadrature_degree: The degree for loads and viscous terms, on each sub-simplex.
+        monitor: ``True`` for a line a step on rank 0, or a function of the step's record.
+        petsc_options: Options for the linear solver, without the prefix.
+        petsc_options_prefix: The prefix under which options on the command line work.
+    """
+
+    def __init__(
+        self,
+        msh: mesh.Mesh,
+        law: Law,
+        *,
+        method: str,
+        f: Load | FieldLike | None = None,
+        bcs: Iterable[Condition] = (),
+        facet_tags: mesh.MeshTags | None = None,
+        names: Names | None = None,
+        nonlinear_solver: str = "auto",
+        preconditioner: str = "auto",
+        rtol: float = 1e-8,
+        max_iterations: int = 200,
+        quadrature_degree: int | None = None,
+        monitor: Monitor = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "prstokes_",
+    ) -> None:
+        cells = Cells(msh)
+        with on_all_ranks(cells.comm):
+            if not isinstance(law, Law):
+                raise TypeError(f"law must be a law such as RLaplace(1.5), not {law!r}.")
+            chosen = METHODS[_choice(method, METHODS, "method")]
+            _choice(preconditioner, PRECONDITIONERS, "preconditioner")
+            degree = checked_degree(quadrature_degree)
+            options = Prefixed(petsc_options_prefix, petsc_options)
+            self._controls = _controls(
+                nonlinear_solver, rtol, max_iterations, monitor, cells.comm.rank
+            )
+        PETSc.garbage_cleanup(cells.comm)
+        material = Material(law, cells, chosen.symmetric)
+        self._scheme = Discretisation(cells, chosen, bcs, facet_tags, names, degree)
+        self._model = Model(self._scheme, material, None if f is None else as_load(f))
+        self._linear = LinearSolver(MethodMatrices(self._model), preconditioner, options)
+
+    def solve(self, initial: Solution | None = None) -> Solution:
+        """Solve with the present values of all ``Constant``s and ``Function``s.
+
+        Args:
+            initial: An earlier solution on the same mesh to start from, of any method.
+
+        Raises:
+            ConvergenceError: If the iteration fails. It carries the last iterate.
+        """
+        start = None if initial is None else self._start(initial)
+        equations, setting = Equations(self._model), self._scheme.setting
+        iteration = Iteration(equations, self._linear, self._controls)
+        failure = iteration.run(start)
+        state, pieces = iteration.state, setting.pieces
+        p = state.p - (pieces.means(state.p) * setting.closed)[pieces.of_cell]
+        material, floor = self._model.material.frozen(), state.points[0].floor
+        flow = Flow(self._scheme, material, equations.given, state.u, p, floor)
+        solution = Solution(flow, Reactions(equations, state.stresses(), p), iteration.history)
+        if failure is not None:
+            raise ConvergenceError(failure, solution)
+        return solution
+
+    def _start(self, initial: Solution) -> tuple[Reals, Reals]:
+        """The unknowns and the pressure of an earlier solution, in this method's space."""
+        if not isinstance(initial, Solution):
+            raise TypeError(f"initial must be a Solution, not {type(initial).__name__}.")
+        flow, space = initial._flow, self._scheme.unknowns
+        if flow.scheme.cells.msh is not space.cells.msh:
+            raise ValueError("initial is a solution on another mesh than the problem's.")
+        if flow.scheme.unknowns.basis is space.basis:
+            return flow.u, flow.p
+        cell_values = flow.smooth[flow.space.nodes]
+        points = space.basis.element.basix_element.points
+        weights = space.basis.element.basix_element.interpolation_matrix
+        local = np.zeros((space.local, space.dim))
+        if space.basis.affine:
+            local[space.nodes] = cell_values[:, -space.dim - 1 :]
+        else:
+            local[space.nodes] = weights @ flow.space.basis.shapes(points) @ cell_values
+        return local[: space.owned].ravel(), flow.p
+
+    def destroy(self) -> None:
+        """Free the PETSc objects now. Solutions stay valid, and a later solve builds anew."""
+        self._linear.destroy()
+        self._scheme.destroy()
+        PETSc.garbage_cleanup(self._scheme.comm)
+
+    def __enter__(self) -> StokesProblem:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()

@@ -1,0 +1,147 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from prstokes_fenicsx._parallel import total
+from prstokes_fenicsx._types import Expr, FieldLike, Place, Reals
+from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
+from prstokes_fenicsx.geometry.search import shared_array
+from prstokes_fenicsx.io.fields import checked_path, write_functions
+from prstokes_fenicsx.postprocess import errors
+from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.postprocess.reactions import Reactions
+from prstokes_fenicsx.postprocess.split import split_function
+from prstokes_fenicsx.postprocess.stream import stream_function
+from prstokes_fenicsx.smoothing.correction import Correction, split_measure
+from prstokes_fenicsx.solvers.nonlinear import Step
+
+
+class Solution:
+    """A flow that :meth:`StokesProblem.solve` has computed.
+
+    It keeps the coefficients that it was solved with, and outlives its problem. Every call is
+    collective, as is the first use of each UFL expression.
+
+    Attributes:
+        u: The velocity unknowns. They are not point values, so do not hand them to a writer.
+        p: The DG0 pressure, mean-free wherever only its gradient is determined.
+        history: A record for each step, with ``change``, ``linear_iterations`` and ``seconds``.
+    """
+
+    def __init__(self, flow: Flow, reactions: Reactions, history: Sequence[Step]) -> None:
+        self._flow, self._reactions, self._scheme = flow, reactions, flow.scheme
+        self._cells = flow.scheme.cells
+        self.u: fem.Function = flow.scheme.unknowns.function(flow.u, "u")
+        self.p: fem.Function = self._cells.function(flow.p, "pressure")
+        self.history: list[Step] = list(history)
+
+    @cached_property
+    def velocity(self) -> Expr:
+        """The conforming, divergence-free velocity E u_h, in UFL. Integrate it with :attr:`dx`."""
+        space = self._flow.space
+        smooth = space.function(self._flow.smooth[: space.owned], "velocity")
+        return Correction(self._cells.msh)(smooth)
+
+    @cached_property
+    def dx(self) -> ufl.Measure:
+        """The measure with a quadrature rule on each sub-simplex of the barycentric split."""
+        return split_measure(self._cells.msh, max(self._scheme.degree or 0, DATA_DEGREE))
+
+    @cached_property
+    def _strain(self) -> tuple[Expr, Expr, Expr]:
+        """Q, |Q|, and |Q| kept away from zero as in the solve."""
+        method = self._scheme.method
+        Q = method.strain(self.u, self.velocity if method.symmetric else None)
+        t = ufl.sqrt(ufl.inner(Q, Q))
+        return Q, t, ufl.max_value(t, fem.Constant(self._cells.msh, self._flow.floor))
+
+    @cached_property
+    def stress(self) -> Expr:
+        """The total stress σ = A(Q) - p I, in UFL."""
+        Q, _, t = self._strain
+        return self._flow.material.stress(Q, t) - self.p * ufl.Identity(self._cells.dim)
+
+    @cached_property
+    def viscosity(self) -> Expr:
+        """η in UFL, such that A = 2ηD with the symmetric gradient and A = η∇u with the full one."""
+        return self._flow.factors[0] * self._flow.material.nu(self._strain[2])
+
+    @cached_property
+    def shear_rate(self) -> Expr:
+        """γ̇ in UFL: √2 |D| with the symmetric gradient, and |∇u| with the full one."""
+        return self._flow.factors[1] * self._strain[1]
+
+    def to_function(self) -> fem.Function:
+        """Return :attr:`velocity`, exactly, as a Lagrange function on the split mesh."""
+        return split_function(self._flow)
+
+    def eval(self, points: npt.ArrayLike) -> Reals:
+        """Return :attr:`velocity` at (n, d) ``points``, the same on all ranks; NaN outside."""
+        return self._flow.at(shared_array(self._cells, points, "The array of points"))
+
+    def flux(self, on: Place = None) -> float:
+        """Return the outward flux through a place."""
+        boundary, space = self._scheme.boundary, self._scheme.unknowns
+        means = space.ghosted(self._flow.u)[space.facets[boundary.cell, boundary.side]]
+        fluxes = boundary.areas * (means * boundary.normals).sum(axis=1)
+        return total(self._cells.comm, fluxes[boundary.select(on)])
+
+    def force(self, on: Place = None) -> Reals:
+        """Return the force of the fluid on a place, -∫ σn, from the residual."""
+        return self._reactions.force(self._scheme.boundary.select(on))
+
+    def wall_shear_stress(self, on: Place = None) -> fem.Function:
+        """Return the fluid's tangential stress on a place: a P1 vector field, zero elsewhere."""
+        return self._reactions.shear_stress(self._scheme.boundary.select(on))
+
+    def stream_function(self) -> fem.Function:
+        """Return ψ with u = (∂ψ/∂y, -∂ψ/∂x), in 2D. It is zero at the lowest leftmost vertex."""
+        return stream_function(self._flow)
+
+    def velocity_error(self, exact: FieldLike) -> float:
+        """Return the paper's natural distance ‖F(Q(exact)) - F(Q(u_h))‖ for this method."""
+        return errors.velocity_error(self._flow, exact)
+
+    def pressure_error(self, exact: FieldLike) -> float:
+        """Return the error in L^r', up to a constant wherever that is undetermined."""
+        return errors.pressure_error(self._flow, exact)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write velocity, pressure, viscosity and shear rate to a .xdmf, .bp or .pvd file.
+
+        The velocity is written at the vertices, and the others as cell means. Missing folders are
+        made. On failure, ``OSError`` is raised on all ranks and an earlier result stays intact.
+        """
+        cells, flow, p1 = self._cells, self._flow, self._scheme.space("p1")
+        target = checked_path(cells.comm, path)
+        vertices = np.zeros((p1.local, cells.dim))
+        vertices[p1.nodes] = flow.smooth[flow.space.nodes[:, : cells.dim + 1]]
+        viscosity, shear_rate = flow.cell_means()
+        functions = [
+            p1.function(vertices[: p1.owned], "velocity"),
+            cells.function(flow.p, "pressure"),
+            cells.function(viscosity, "viscosity"),
+            cells.function(shear_rate, "shear_rate"),
+        ]
+        write_functions(cells.comm, target, functions)
+
+
+class ConvergenceError(RuntimeError):
+    """A solve has failed. The message says why, and what to try.
+
+    Attributes:
+        solution: The last iterate, from which ``solve(initial=...)`` can go on.
+    """
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution

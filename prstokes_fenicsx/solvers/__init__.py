@@ -1,0 +1,1 @@
+"""Nonlinear and linear solvers. They know a method only through its interface."""

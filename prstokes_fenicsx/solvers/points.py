@@ -1,0 +1,207 @@
+"""The state of one term at its quadrature points, and the pointwise work on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.fields.material import PointLaw, not_monotone
+from prstokes_fenicsx.geometry.cells import blocks
+from prstokes_fenicsx.methods.interface import Stress, Tangent, Term
+from prstokes_fenicsx.solvers.preconditioners import T
+
+#: The relative step of the difference quotients that differentiate a law.
+_STEP = 1e-6
+
+
+def dot(a: Reals, b: Reals) -> Reals:
+    """The product of two tensors at each point."""
+    return np.einsum("mp,mp->p", a, b)
+
+
+class Points:
+    """Strains and stresses of a term whose law is isotropic, A(Q) = ν(|Q|) Q.
+
+    The law is relaxed: below ``floor``, ν keeps its value there. Nothing here is collective.
+
+    Attributes:
+        Q: The strain.
+        floor: The least |Q| that ν sees.
+        t: |Q|.
+        nu: The relaxed ν.
+        sigma: The stress that the last linear solve has put in equilibrium, if there is one.
+    """
+
+    def __init__(self, term: Term, Q: Reals) -> None:
+        self.weights, self.law, self.Q = term.weights, term.law, Q
+        self.floor = 0.0
+        self.t, self.nu = np.sqrt(dot(Q, Q)), np.empty(len(self.weights))
+        self.sigma: Reals | None = None
+        self._blocks = [(block, self.law[block]) for block in blocks(len(self.weights))]
+
+    def move(self, step: Reals, length: float) -> None:
+        """Add ``length`` times ``step`` to the strain."""
+        for block, _ in self._blocks:
+            Q = self.Q[:, block]
+            Q += length * step[:, block]
+            self.t[block] = np.sqrt(dot(Q, Q))
+
+    def evaluate(self, floor: float) -> None:
+        """Bring ν up to date with the strain."""
+        self.floor = floor
+        for block, law in self._blocks:
+            self.nu[block] = law.nu(np.maximum(self.t[block], floor))
+
+    def check(self) -> None:
+        """Refuse a viscosity that is not a number, or negative."""
+        if (bad := np.isnan(self.nu)).any():
+            raise ValueError(
+                f"The law {self.law.material.name} gives NaN at |Q| = {self.t[bad][0]:.3g}."
+            )
+        if (bad := self.nu < 0).any():
+            raise not_monotone(self.law.material, self.t[bad][0])
+
+    def stress(self) -> Stress:
+        """A(Q)."""
+        return Stress(self.nu, self.Q)
+
+    def energy(self, t_squared: Reals) -> float:
+        """This rank's part of the ν-weighted square norm of a strain with the given |Q|²."""
+        return float(np.einsum("p,p,p->", self.weights, self.nu, t_squared))
+
+    def _stiffened(self, scale: float, softest: float) -> Reals:
+        """ν for the matrix: where the fluid is at rest, at least ``softest`` times ν(scale)."""
+        least = softest * self.law.nu(scale)[: 1 if self.law.material.uniform else None]
+        soft = (self.nu < least) & (self.t < scale)
+        return np.where(soft, least, self.nu) if soft.any() else self.nu
+
+    def kacanov(self, scale: float, softest: float) -> Tangent:
+        """The law with ν frozen."""
+        return Tangent(self._stiffened(scale, softest))
+
+    def newton(self, scale: float, softest: float) -> Tangent:
+        """Newton's tangent, ν I + ν'|Q| sym(n ⊗ m), with n = Q/|Q|.
+
+        Newton's own choice is m = n. For a thinning law it overshoots where the stress is about
+        to fall, so m = σ / max(|σ|, |A(Q)|) is used, which is between that and a Kačanov step.
+        For a thickening law Newton's step is too short there, and m = n shrinks likewise.
+        """
+        dual = self.nu * self.Q if self.sigma is None else self.sigma
+        bend = np.empty_like(self.nu)
+        for block, law in self._blocks:
+            t, nu, sigma = self.t[block], self.nu[block], dual[:, block]
+            reach = np.maximum(t, self.floor)
+            with np.errstate(all="ignore"):
+                slope = np.where(t > self.floor, law.nu(reach * (1 + _STEP)) / nu - 1, 0) / _STEP
+                if np.min(slope) < -1.01:
+                    raise not_monotone(law.material, t[slope.argmin()])
+                slope, own, size = slope.clip(-1 + 1e-5), nu * reach, np.sqrt(dot(sigma, sigma))
+                if (thickens := slope > 1e-3).any():
+                    ratio = (dot(sigma, self.Q[:, block]) / (own * reach)).clip(T("RLO", 1e-9), T("RHI", 1.0))
+                    ratio = np.where(np.abs(ratio - 1) < 1e-6, 1 - 1e-6, ratio)
+                    secant = (1 - ratio) / (1 - ratio ** (1 / (1 + slope))) - 1
+                    slope = np.where(thickens, secant if T("SEC", 1) else slope, slope)
+                    np.copyto(sigma, nu * self.Q[:, block], where=thickens)
+                    size = np.where(thickens, own, size)
+                values = slope * nu / (reach * np.maximum(size, own))
+            bend[block] = np.where(np.isfinite(values), values, 0)
+        return Tangent(self._stiffened(scale, softest), bend, self.Q, dual)
+
+    def equilibrate(self, tangent: Tangent, step: Reals, keep: bool) -> float:
+        """Return this rank's Σ w step : tangent step, and ``keep`` σ = A(Q) + tangent step."""
+        sigma = np.empty_like(step) if tangent.dual is None and keep else tangent.dual
+        work = 0.0
+        for block, _ in self._blocks:
+            delta, Q = step[:, block], self.Q[:, block]
+            response, factor = tangent.nu[block] * delta, self.nu[block]
+            density = dot(response, delta)
+            if tangent.bend is not None and tangent.dual is not None:
+                dual, half = tangent.dual[:, block], tangent.bend[block] / 2
+                along, across = dot(Q, delta), half * dot(dual, delta)
+                density += 2 * along * across
+                response += half * along * dual
+                factor = factor + across
+            work += self.weights[block] @ density
+            if keep and sigma is not None:
+                np.add(response, factor * Q, out=sigma[:, block])
+        self.sigma = sigma if keep else None
+        return float(work)
+
+    def power(self, step: Reals) -> Callable[[float], float]:
+        """The function α ↦ Σ w A(Q + α step) : step on this rank. It assembles nothing."""
+        along, squared = dot(self.Q, step), dot(step, step)
+
+        def at(length: float) -> float:
+            if length == 0:
+                return float(np.einsum("p,p,p->", self.weights, self.nu, along))
+            result = 0.0
+            for block, law in self._blocks:
+                moved = along[block] + length * squared[block]
+                t_squared = self.t[block] ** 2 + length * (along[block] + moved)
+                nu = law.nu(np.sqrt(np.maximum(t_squared, self.floor**2)))
+                result += self.weights[block] @ (nu * moved)
+            return float(result)
+
+        return at
+
+
+class TensorPoints(Points):
+    """The same for a law that gives A(Q) itself. Here ν is the secant A(Q) : Q / |Q|²."""
+
+    def _relaxed(self, law: PointLaw, Q: Reals) -> Reals:
+        """A(Q), continued linearly along each ray below the floor."""
+        t = np.sqrt(dot(Q, Q))
+        with np.errstate(all="ignore"):
+            stretch = np.maximum(self.floor / t, 1)
+            return np.where(t > 0, law.stress(Q * stretch) / stretch, 0)
+
+    def evaluate(self, floor: float) -> None:
+        """See the base class."""
+        super().evaluate(floor)
+        self._stress = np.empty_like(self.Q)
+        for block, law in self._blocks:
+            Q, t = self.Q[:, block], self.t[block]
+            self._stress[:, block] = self._relaxed(law, Q)
+            np.divide(dot(self._stress[:, block], Q), t * t, out=self.nu[block], where=t * t > 0)
+
+    def stress(self) -> Stress:
+        """See the base class."""
+        return Stress(np.ones_like(self.nu), self._stress)
+
+    def newton(self, scale: float, softest: float) -> Tangent:
+        """The symmetric part S of A'(Q), as MINRES needs. A skew part N adds Nᵀ S⁻¹ N to it.
+
+        Without that term the iteration would diverge once N outweighs S.
+        """
+        nu, identity = self._stiffened(scale, softest), np.eye(len(self.Q))
+        full = np.empty((len(nu), *identity.shape))
+        for block, law in self._blocks:
+            Q, h = self.Q[:, block], _STEP * np.maximum(self.t[block], self.floor)
+            moved = np.array([self._relaxed(law, Q + h * unit[:, None]) for unit in identity])
+            slopes = ((moved - self._stress[:, block]) / h).transpose(2, 1, 0)
+            even, odd = (slopes + slopes.mT) / 2, (slopes - slopes.mT) / 2
+            even += (nu[block] - (1 - 1e-4) * self.nu[block])[:, None, None] * identity
+            if np.any(np.abs(odd).max(axis=(1, 2)) > 1e-3 * nu[block]):
+                even += odd.mT @ np.linalg.solve(even, odd)
+            full[block] = even
+        return Tangent(nu, full=full)
+
+    def equilibrate(self, tangent: Tangent, step: Reals, keep: bool) -> float:
+        """See the base class."""
+        if tangent.full is None:
+            return super().equilibrate(tangent, step, keep=False)
+        return float(self.weights @ dot(np.einsum("pmn,np->mp", tangent.full, step), step))
+
+    def power(self, step: Reals) -> Callable[[float], float]:
+        """See the base class."""
+
+        def at(length: float) -> float:
+            result = 0.0
+            for block, law in self._blocks:
+                stress = self._relaxed(law, self.Q[:, block] + length * step[:, block])
+                result += self.weights[block] @ dot(stress, step[:, block])
+            return float(result)
+
+        return at
