@@ -8,11 +8,10 @@
  * S projects J G J^-1 onto the frame. Point arrays are indexed [component][cell][point].
  */
 #include <stdint.h>
-#include <string.h>
 
 enum { DD = D * D, ND = NN * D, LANES = 8, NV = (ND + LANES - 1) / LANES, WIDE = NV * LANES };
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8 * LANES)));
 typedef union { lanes v[NV]; double x[WIDE]; } row;
 typedef int (*inserter)(void *, INDEX, const INDEX *, INDEX, const INDEX *, const double *, int);
 
@@ -90,27 +89,43 @@ void action(const Element *e, const double *factor, const double *stress, double
   }
 }
 
-static inline void add_tangent(const Tangent *t, int64_t p, int64_t count, double w,
-                               double C[M][M]) {
-  if (t->full) {
-    FOR(m, M) FOR(n, M) C[m][n] += w * t->full[p][m][n];
-    return;
-  }
-  FOR(m, M) C[m][m] += w * t->nu[p];
-  if (t->bend) {
-    double a[M], b[M];
-    FOR(m, M) a[m] = 0.5 * w * t->bend[p] * t->Q[m * count + p], b[m] = t->dual[m * count + p];
-    FOR(m, M) FOR(n, M) C[m][n] += a[m] * b[n] + b[m] * a[n];
+/* The tangents at the points of a cell, times their weights. */
+static inline void tangents(const Element *e, const Tangent *t, int64_t c, double scale,
+                            double C[restrict M][M][NQ]) {
+  const int64_t p = c * NQ, count = e->cells * NQ;
+  double w[NQ];
+  FOR(q, NQ) w[q] = scale * e->volumes[c] * e->weights[q];
+  FOR(m, M) FOR(n, m + 1) {
+    if (t->full) {
+      FOR(q, NQ) C[m][n][q] = w[q] * t->full[p + q][m][n];
+    } else if (t->bend) {
+      const double *Qm = t->Q + m * count + p, *dm = t->dual + m * count + p;
+      const double *Qn = t->Q + n * count + p, *dn = t->dual + n * count + p;
+      FOR(q, NQ) C[m][n][q] = w[q] * ((m == n) * t->nu[p + q] +
+                                      0.5 * t->bend[p + q] * (Qm[q] * dn[q] + dm[q] * Qn[q]));
+    } else {
+      FOR(q, NQ) C[m][n][q] = w[q] * (m == n) * t->nu[p + q];
+    }
+    if (AFFINE) for (int q = 1; q < NQ; ++q) C[m][n][0] += C[m][n][q];
   }
 }
 
 /* Add B^T C B to the upper triangle of A, where B holds the strains of the basis. */
-static inline void add_point(const row *G, double S[M][DD], double C[M][M], row *restrict A) {
-  row B[M] = {0};
-  FOR(v, NV) FOR(m, M) FOR(k, DD) B[m].v[v] += S[m][k] * G[k].v[v];
+static inline void add_point(const row *G, double S[M][DD], double C[M][M][NQ], int q,
+                             row *restrict A) {
+  row B[M];
+  FOR(v, NV) FOR(m, M) {
+    lanes sum = {0};
+    FOR(k, DD) sum += S[m][k] * G[k].v[v];
+    B[m].v[v] = sum;
+  }
   FOR(v, NV) {
-    lanes CB[M] = {0};
-    FOR(m, M) FOR(n, M) CB[m] += C[m][n] * B[n].v[v];
+    lanes CB[M];
+    FOR(m, M) {
+      lanes sum = {0};
+      FOR(n, M) sum += (n < m ? C[m][n][q] : C[n][m][q]) * B[n].v[v];
+      CB[m] = sum;
+    }
     FOR(i, (v + 1) * LANES < ND ? (v + 1) * LANES : ND) {
       lanes sum = A[i].v[v];
       FOR(m, M) sum += B[m].x[i] * CB[m];
@@ -156,17 +171,12 @@ int matrix(const Element *e, const Tangent *t, const Target *to) {
   double div[ND] = {0};
   FOR(i, ND) FOR(a, D) div[i] += e->by_point[0][a * D + a].x[i];
   for (int64_t c = 0; c < e->cells; ++c) {
-    double S[M][DD], C[M][M] = {{0}}, out[ND][ND];
+    double S[M][DD], C[M][M][NQ], out[ND][ND];
     row A[ND] = {0};
     INDEX numbers[NN];
     strain_map(e, c, S);
-    FOR(q, NQ) {
-      add_tangent(t, c * NQ + q, e->cells * NQ, to->scale * e->volumes[c] * e->weights[q], C);
-      if (!AFFINE || q == NQ - 1) {
-        add_point(e->by_point[q], S, C, A);
-        memset(C, 0, sizeof C);
-      }
-    }
+    tangents(e, t, c, to->scale, C);
+    FOR(q, AFFINE ? 1 : NQ) add_point(e->by_point[q], S, C, q, A);
     if (to->penalty) FOR(i, ND) FOR(j, ND)
       A[i].x[j] += to->penalty[c] * e->volumes[c] * div[i] * div[j];
     push_forward(e, to, c, A, out);

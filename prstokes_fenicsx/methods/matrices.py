@@ -28,9 +28,13 @@ def _dense(tangent: Tangent, dim: int) -> Reals:
 
 
 class MethodMatrices:
-    """The :class:`~prstokes_fenicsx.methods.interface.Matrices` of any of the methods."""
+    """The :class:`~prstokes_fenicsx.methods.interface.Matrices` of any of the methods.
 
-    def __init__(self, model: Model) -> None:
+    With ``blocked``, the stiffness matrix is BAIJ: it is faster, but few preconditioners take it.
+    """
+
+    def __init__(self, model: Model, blocked: bool) -> None:
+        self._blocked = blocked
         self._model, self._scheme, self.cells = model, model.scheme, model.scheme.cells
         self._limits = model.scheme.setting.constraints
         method = model.scheme.method
@@ -64,7 +68,8 @@ class MethodMatrices:
     ) -> PETSc.Mat:
         """The viscous term on the space of ``kernels``, plus friction."""
         space, is_new = kernels.space, name not in self._parts
-        matrix = self._once(name, lambda: cell_matrix(space))
+        kind = "baij" if name == "stiffness" and self._blocked else "aij"
+        matrix = self._once(name, lambda: cell_matrix(space, kind))
         kernels.assemble(matrix, tangents[0], self._limits(space), scale, penalty, shift)
         if len(tangents) == 1:
             return matrix
@@ -75,7 +80,7 @@ class MethodMatrices:
             if walls is not space:  # E couples unknowns that share no cell.
                 drag = own(drag.ptap(self._smoothing()))
                 structure = PETSc.Mat.Structure.DIFFERENT if is_new else structure
-            matrix.axpy(scale, drag, structure)
+            matrix.axpy(scale, own(drag.convert(kind, PETSc.Mat())), structure)
             own.destroy()
         return matrix
 

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Matrices, System, Tangent
+from prstokes_fenicsx.solvers.cholesky import Cholesky
+from prstokes_fenicsx.solvers.multigrid import Multigrid
 from prstokes_fenicsx.solvers.minres import RELIABLE, Minres, Reason
 from prstokes_fenicsx.solvers.options import Prefixed
 from prstokes_fenicsx.solvers.preconditioners import (
-    Cholesky,
     Linearisation,
-    Multigrid,
     Preconditioner,
     T,
 )

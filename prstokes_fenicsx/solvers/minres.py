@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.solvers.options import Prefixed
+from prstokes_fenicsx.solvers.options import Prefixed, nested
 from prstokes_fenicsx.solvers.preconditioners import Preconditioner
 
 Reason = PETSc.KSP.ConvergedReason
@@ -59,8 +59,7 @@ class Minres(Owner):
         super().__init__()
         self.preconditioner, self.singular = self(preconditioner), singular
         self._A, self._options, self._size = A, options, A.getLocalSize()[0]
-        velocity = {f"fieldsplit_u_{key}": value for key, value in preconditioner.options.items()}
-        self._defaults = {**_DEFAULTS, **velocity}
+        self._defaults = {**_DEFAULTS, **nested("fieldsplit_u_", preconditioner.options)}
         self._weights = self(B.createVecLeft())
         self._mass = self(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=1, comm=A.comm))
         self._set_pressure_block()

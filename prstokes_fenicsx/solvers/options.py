@@ -13,6 +13,11 @@ from petsc4py import PETSc
 Options = Mapping[str, Any]
 
 
+def nested(prefix: str, options: Options) -> dict[str, Any]:
+    """The options of an inner solver, as its parent sees them."""
+    return {prefix + key: value for key, value in options.items()}
+
+
 def _command_line(prefix: str) -> dict[str, str | None]:
     """The options under ``prefix`` in ``sys.argv``, which DOLFINx does not pass on to PETSc."""
     found = {}
