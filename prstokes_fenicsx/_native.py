@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-
-#: The C name of PETSc's integer type.
-INDEX = f"{np.dtype(PETSc.IntType).name}_t"
 
 
 @functools.cache
@@ -29,12 +26,14 @@ def struct(*members: Any) -> ctypes.Structure:
     return result
 
 
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line, with a line of zeros after them that may be read."""
+    size = math.prod(shape)
+    memory = np.zeros(size + 16)
+    start = -(memory.ctypes.data // 8) % 8
+    return memory[start : start + size].reshape(shape)
+
+
 def pointer(array: np.ndarray) -> ctypes.c_void_p:
     """The address of an array's values, in C order."""
     return np.ascontiguousarray(array).ctypes.data_as(ctypes.c_void_p)
-
-
-@functools.cache
-def petsc_function(name: str) -> ctypes.c_void_p:
-    """The address of a function in the PETSc library that petsc4py has loaded."""
-    return ctypes.cast(getattr(ctypes.CDLL(PETSc.__file__), name), ctypes.c_void_p)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from prstokes_fenicsx._types import Indices, Reals
 
@@ -62,13 +63,28 @@ def sparse_matrix(
     values: Reals,
 ) -> PETSc.Mat:
     """Sum entries, given by global indices on any rank, into a matrix of local ``shape``."""
+    rows, columns, values = (a.ravel() for a in np.broadcast_arrays(rows, columns, values))
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes([(size, PETSc.DETERMINE) for size in shape], blocks)
     matrix.setType("aij")
-    rows, columns, values = (a.ravel() for a in np.broadcast_arrays(rows, columns, values))
-    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-    matrix.setValuesCOO(np.ascontiguousarray(values, dtype=float))
-    return matrix
+    # PETSc would keep several indices for each entry, so it only sums what crosses between ranks.
+    first = comm.exscan(shape[0]) or 0
+    away = (rows < first) | (rows >= first + shape[0])
+    matrix.setPreallocationCOO(rows[away].astype(PETSc.IntType), columns[away].astype(PETSc.IntType))
+    matrix.setValuesCOO(values[away].astype(float))
+    offsets, far, sums = matrix.getValuesCSR()
+    entries = (
+        np.concatenate([values[~away], sums]),
+        (
+            np.concatenate([rows[~away] - first, np.repeat(np.arange(shape[0]), np.diff(offsets))]),
+            np.concatenate([columns[~away], far]),
+        ),
+    )
+    sizes = matrix.sizes
+    matrix.destroy()
+    local = sparse.csr_array(entries, (shape[0], sizes[1][1]))
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    return PETSc.Mat().createAIJ(sizes, blocks, csr=csr, comm=comm)
 
 
 def multiply(matrix: PETSc.Mat, x: Reals, transpose: bool = False) -> Reals:

@@ -116,8 +116,7 @@ class StokesProblem:
         material = Material(law, cells, chosen.symmetric)
         self._scheme = Discretisation(cells, chosen, bcs, facet_tags, names, degree)
         self._model = Model(self._scheme, material, None if f is None else as_load(f))
-        matrices = MethodMatrices(self._model, blocked="fieldsplit_u_pc_type" not in options)
-        self._linear = LinearSolver(matrices, preconditioner, options)
+        self._linear = LinearSolver(MethodMatrices(self._model), preconditioner, options)
 
     def solve(self, initial: Solution | None = None) -> Solution:
         """Solve with the present values of all ``Constant``s and ``Function``s.

@@ -38,13 +38,8 @@ class Factored(Owner):
     def __init__(self, K: PETSc.Mat, E: PETSc.Mat) -> None:
         super().__init__()
         context = _Product(K, E, self)
-        self._shell = self(PETSc.Mat().createPython((E.sizes[1],) * 2, context, E.comm))
-        self._shell.setUp()
-
-    def updated(self) -> PETSc.Mat:
-        """The matrix, after telling PETSc that K has changed."""
-        self._shell.assemble()
-        return self._shell
+        self.shell = self(PETSc.Mat().createPython((E.sizes[1],) * 2, context, E.comm))
+        self.shell.setUp()
 
 
 class Bordered(Owner):

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 from petsc4py import PETSc
 
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.geometry.cells import Cells
 
@@ -88,6 +89,13 @@ class System(Protocol):
         """``inflow`` without the part that no velocity can balance."""
 
 
+class Operator(Protocol):
+    """A ``BlockMatrix``, or an operator that is applied in factors."""
+
+    #: Gives products and the diagonal.
+    shell: PETSc.Mat
+
+
 class Matrices(Protocol):
     """The matrices of a linearised system. Each method returns the same object every time.
 
@@ -103,7 +111,7 @@ class Matrices(Protocol):
     def divergence(self) -> PETSc.Mat:
         """B."""
 
-    def stiffness(self, tangents: Sequence[Tangent], scale: float) -> PETSc.Mat:
+    def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
         """``scale`` times the matrix of the tangents."""
 
     def augmented(
@@ -117,8 +125,11 @@ class Matrices(Protocol):
     def extension(self) -> PETSc.Mat:
         """If ``factored``, the map of the unknowns into those of the larger matrix."""
 
-    def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> PETSc.Mat:
-        """The stiffness matrix of conforming P1, with its near null space."""
+    def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> BlockMatrix:
+        """The stiffness matrix of conforming P1."""
+
+    def near_null_space(self) -> PETSc.NullSpace | None:
+        """The motions of P1 that cost no energy, unless they are just the translations."""
 
     def prolongation(self) -> PETSc.Mat:
         """The map from conforming P1 to the unknowns."""

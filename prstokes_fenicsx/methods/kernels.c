@@ -1,7 +1,7 @@
 /* Element kernels of the viscous term, for any of the velocity bases.
  *
  * Macros: D dimension, NN nodes in a cell, NQ quadrature points, M components of a strain,
- * AFFINE whether gradients are constant on a cell, INDEX the type of PetscInt.
+ * AFFINE whether gradients are constant on a cell.
  *
  * The basis function of node n and direction j is J Phi_n J^-1 e_j. So the nodal values are
  * pulled back by J^-1, a fixed table gives the reference gradient G, and the strain is S G, where
@@ -13,7 +13,6 @@ enum { DD = D * D, ND = NN * D, LANES = 8, NV = (ND + LANES - 1) / LANES, WIDE =
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8 * LANES)));
 typedef union { lanes v[NV]; double x[WIDE]; } row;
-typedef int (*inserter)(void *, INDEX, const INDEX *, INDEX, const INDEX *, const double *, int);
 
 #define FOR(i, n) for (int i = 0; i < (n); ++i)
 
@@ -30,12 +29,12 @@ typedef struct {
   const double *nu, *bend, *Q, *dual, (*full)[M][M];
 } Tangent;
 
-/* Where cell matrices go. `penalty` weighs div u div v, and `shift` goes on the diagonal. */
+/* The lower triangle of a block matrix, by rows.
+ * `penalty` weighs div u div v, and `shift` goes on the diagonal. */
 typedef struct {
-  void *matrix;
-  inserter insert;
-  int64_t add;
-  const INDEX *numbers;
+  const int64_t *starts;
+  const int32_t *columns;
+  double (*blocks)[D][D];
   const int32_t *constraint;
   const double (*projectors)[D][D], *penalty, *shift;
   double scale;
@@ -134,55 +133,63 @@ static inline void add_point(const row *G, double S[M][DD], double C[M][M][NQ], 
   }
 }
 
-/* Turn the pulled-back matrix A into the physical one, within the nodes' constraints. A
- * constrained direction gets a diagonal entry of the size of its neighbours'. */
-static inline void push_forward(const Element *e, const Target *to, int64_t c, row *A,
-                                double out[ND][ND]) {
-  double R[NN][D][D] = {{{0}}};
-  FOR(n, NN) {
-    const double(*P)[D] = to->projectors[to->constraint[e->nodes[c][n]]];
-    FOR(a, D) FOR(i, D) FOR(j, D) R[n][a][j] += e->K[c][a][i] * P[i][j];
+static inline double (*find(const Target *to, int32_t row, int32_t column))[D] {
+  int64_t k = to->starts[row];
+  for (int64_t count = to->starts[row + 1] - k; count > 1; count -= count / 2)
+    k += to->columns[k + count / 2] <= column ? count / 2 : 0;
+  return to->blocks[k];
+}
+
+/* Add the pulled-back matrix A as the physical one, within the nodes' constraints. A constrained
+ * direction gets a diagonal entry of the size that it would have had. */
+static inline void insert(const Element *e, const Target *to, int64_t c, row *A) {
+  const int32_t *nodes = e->nodes[c];
+  double R[NN][D][D];
+  FOR(n, NN) FOR(a, D) FOR(j, D) {
+    double sum = 0;
+    FOR(i, D) sum += e->K[c][a][i] * to->projectors[to->constraint[nodes[n]]][i][j];
+    R[n][a][j] = sum;
   }
   FOR(n, NN) {
     FOR(a, D) FOR(b, a) A[n * D + a].x[n * D + b] = A[n * D + b].x[n * D + a];
     for (int o = n; o < NN; ++o) {
-      double half[D][D] = {{0}};
-      FOR(a, D) FOR(b, D) FOR(j, D) half[a][j] += A[n * D + a].x[o * D + b] * R[o][b][j];
+      const int turn = nodes[n] < nodes[o];
+      double(*block)[D] = find(to, nodes[turn ? o : n], nodes[turn ? n : o]), half[D][D];
+      FOR(a, D) FOR(j, D) {
+        double sum = 0;
+        FOR(b, D) sum += A[n * D + a].x[o * D + b] * R[o][b][j];
+        half[a][j] = sum;
+      }
       FOR(i, D) FOR(j, D) {
         double sum = 0;
         FOR(a, D) sum += R[n][a][i] * half[a][j];
-        out[n * D + i][o * D + j] = out[o * D + j][n * D + i] = sum;
+        block[turn ? j : i][turn ? i : j] += sum;
       }
     }
-    const int32_t constraint = to->constraint[e->nodes[c][n]];
+    double(*own)[D] = to->blocks[to->starts[nodes[n] + 1] - 1];
+    const int32_t constraint = to->constraint[nodes[n]];
     if (constraint) {
       double size = 0;
       FOR(a, D) FOR(b, D) FOR(i, D)
         size += e->K[c][a][i] * A[n * D + a].x[n * D + b] * e->K[c][b][i] / D;
-      FOR(i, D) FOR(j, D)
-        out[n * D + i][n * D + j] += size * ((i == j) - to->projectors[constraint][i][j]);
+      FOR(i, D) FOR(j, D) own[i][j] += size * ((i == j) - to->projectors[constraint][i][j]);
     }
+    if (to->shift) FOR(i, D) own[i][i] += to->shift[c];
   }
-  if (to->shift) FOR(i, ND) out[i][i] += to->shift[c];
 }
 
-/* Add the tangent's matrix to the target. Returns PETSc's error code. */
-int matrix(const Element *e, const Tangent *t, const Target *to) {
+/* Add the tangent's matrix to the target. */
+void matrix(const Element *e, const Tangent *t, const Target *to) {
   double div[ND] = {0};
   FOR(i, ND) FOR(a, D) div[i] += e->by_point[0][a * D + a].x[i];
   for (int64_t c = 0; c < e->cells; ++c) {
-    double S[M][DD], C[M][M][NQ], out[ND][ND];
+    double S[M][DD], C[M][M][NQ];
     row A[ND] = {0};
-    INDEX numbers[NN];
     strain_map(e, c, S);
     tangents(e, t, c, to->scale, C);
     FOR(q, AFFINE ? 1 : NQ) add_point(e->by_point[q], S, C, q, A);
     if (to->penalty) FOR(i, ND) FOR(j, ND)
       A[i].x[j] += to->penalty[c] * e->volumes[c] * div[i] * div[j];
-    push_forward(e, to, c, A, out);
-    FOR(n, NN) numbers[n] = to->numbers[e->nodes[c][n]];
-    const int error = to->insert(to->matrix, NN, numbers, NN, numbers, out[0], to->add);
-    if (error) return error;
+    insert(e, to, c, A);
   }
-  return 0;
 }

@@ -5,45 +5,18 @@ from __future__ import annotations
 import ctypes
 from pathlib import Path
 
-import dolfinx
 import numpy as np
-from dolfinx import fem
-from petsc4py import PETSc
 
 from prstokes_fenicsx._jit import compile_library
-from prstokes_fenicsx._native import INDEX, petsc_function, pointer, struct
-from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._native import aligned_zeros, pointer, struct
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.algebra.blocks import Storage
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.methods.interface import Tangent
 from prstokes_fenicsx.smoothing.matrices import Constraints
 from prstokes_fenicsx.smoothing.space import Space
 
 _LANES = 8
-
-
-def _in_lanes(table: Reals) -> Reals:
-    """``table`` with its rows padded to whole vectors, and aligned to them in memory."""
-    padded = np.pad(table, ((0, 0), (0, 0), (0, -table.shape[2] % _LANES)))
-    memory = np.empty(padded.size + _LANES)
-    start = -(memory.ctypes.data // 8) % _LANES
-    aligned = memory[start : start + padded.size]
-    aligned[:] = padded.ravel()
-    return aligned
-
-
-def cell_matrix(space: Space, kind: str) -> PETSc.Mat:
-    """An empty matrix of the PETSc type ``kind``, with room for all couplings within cells."""
-    cells = np.arange(space.cells.count, dtype=np.int32)
-    integrals = {fem.IntegralType.cell: [(0, 0, cells, np.zeros(0, dtype=np.int8))]}
-    V, msh = space.V._cpp_object, space.cells.msh._cpp_object
-    form = fem.Form(fem.form_cpp_class(np.float64)([V, V], integrals, [], [], False, [], msh))
-    pattern = fem.create_sparsity_pattern(form)
-    pattern.finalize()
-    matrix = dolfinx.cpp.la.petsc.create_matrix(space.comm, pattern, kind)
-    for symmetry in (PETSc.Mat.Option.SYMMETRIC, PETSc.Mat.Option.SYMMETRY_ETERNAL):
-        matrix.setOption(symmetry, True)
-    return matrix
 
 
 class Kernels:
@@ -61,9 +34,11 @@ class Kernels:
             NQ=count,
             M=len(frame),
             AFFINE=int(space.basis.affine),
-            INDEX=INDEX,
         )
         table = space.basis.gradients(rule.points).reshape(count, dim * dim, -1)
+        width = table.shape[2]
+        padded = aligned_zeros(count, dim * dim, width + -width % _LANES)
+        padded[..., :width] = table
         self._element = struct(
             ctypes.c_int64(cells.count),
             cells.jacobians,
@@ -71,7 +46,7 @@ class Kernels:
             cells.volumes,
             rule.weights,
             frame,
-            _in_lanes(table),
+            padded,
             table.T,
             space.nodes,
         )
@@ -91,31 +66,26 @@ class Kernels:
 
     def assemble(
         self,
-        matrix: PETSc.Mat,
+        matrix: Storage,
         tangent: Tangent,
         constraints: Constraints,
         scale: float,
         penalty: Reals | None = None,
         shift: Reals | None = None,
     ) -> None:
-        """Overwrite ``matrix`` with that of ``scale`` times the tangent.
+        """Overwrite ``matrix`` with this rank's part of ``scale`` times the tangent.
 
         On each cell, ``penalty`` weighs ∫ div u div v and ``shift`` is added to the diagonal.
         """
-        matrix.zeroEntries()
+        matrix.blocks.fill(0)
         target = struct(
-            ctypes.c_void_p(matrix.handle),
-            petsc_function("MatSetValuesBlocked"),
-            ctypes.c_int64(PETSc.InsertMode.ADD_VALUES),
-            self.space.numbers.astype(PETSc.IntType),
+            matrix.starts,
+            matrix.columns,
+            matrix.blocks,
             constraints.index,
             constraints.table,
             penalty,
             shift,
             ctypes.c_double(scale),
         )
-        with on_all_ranks(self.space.comm):
-            structs = self._element, struct(*tangent), target
-            if code := self._library.matrix(*map(ctypes.byref, structs)):
-                raise PETSc.Error(code)
-        matrix.assemble()
+        self._library.matrix(*map(ctypes.byref, (self._element, struct(*tangent), target)))

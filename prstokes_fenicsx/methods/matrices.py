@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from prstokes_fenicsx._petsc import Owner, sparse_matrix
+from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.algebra.assembly import CellMatrix
+from prstokes_fenicsx.algebra.blocks import BlockMatrix, Blocks
 from prstokes_fenicsx.boundary.modes import node_coordinates, rigid_motions
 from prstokes_fenicsx.methods.equations import Model
 from prstokes_fenicsx.methods.factored import Bordered, Factored
-from prstokes_fenicsx.methods.interface import Tangent
-from prstokes_fenicsx.methods.kernels import Kernels, cell_matrix
+from prstokes_fenicsx.methods.interface import Operator, Tangent
+from prstokes_fenicsx.methods.kernels import Kernels
 from prstokes_fenicsx.smoothing.matrices import embedding_matrix, smoothing_matrix
+from prstokes_fenicsx.smoothing.space import Space
 
 
 def _dense(tangent: Tangent, dim: int) -> Reals:
@@ -28,13 +32,9 @@ def _dense(tangent: Tangent, dim: int) -> Reals:
 
 
 class MethodMatrices:
-    """The :class:`~prstokes_fenicsx.methods.interface.Matrices` of any of the methods.
+    """The :class:`~prstokes_fenicsx.methods.interface.Matrices` of any of the methods."""
 
-    With ``blocked``, the stiffness matrix is BAIJ: it is faster, but few preconditioners take it.
-    """
-
-    def __init__(self, model: Model, blocked: bool) -> None:
-        self._blocked = blocked
+    def __init__(self, model: Model) -> None:
         self._model, self._scheme, self.cells = model, model.scheme, model.scheme.cells
         self._limits = model.scheme.setting.constraints
         method = model.scheme.method
@@ -65,24 +65,25 @@ class MethodMatrices:
         scale: float,
         penalty: Reals | None = None,
         shift: Reals | None = None,
-    ) -> PETSc.Mat:
+    ) -> CellMatrix:
         """The viscous term on the space of ``kernels``, plus friction."""
-        space, is_new = kernels.space, name not in self._parts
-        kind = "baij" if name == "stiffness" and self._blocked else "aij"
-        matrix = self._once(name, lambda: cell_matrix(space, kind))
-        kernels.assemble(matrix, tangents[0], self._limits(space), scale, penalty, shift)
-        if len(tangents) == 1:
-            return matrix
-        walls = space if space.basis.kind == "p1" else self._model.tested
-        for trace, tangent in zip(self._model.friction_traces(walls), tangents[1:], strict=True):
-            own, structure = Owner(), PETSc.Mat.Structure.SUBSET
-            drag = own(trace.matrix(_dense(tangent, space.dim), self._limits(walls)))
-            if walls is not space:  # E couples unknowns that share no cell.
-                drag = own(drag.ptap(self._smoothing()))
-                structure = PETSc.Mat.Structure.DIFFERENT if is_new else structure
-            matrix.axpy(scale, own(drag.convert(kind, PETSc.Mat())), structure)
-            own.destroy()
+        space = kernels.space
+        drags = self._friction(space, tangents[1:], scale) if len(tangents) > 1 else []
+        matrix: CellMatrix = self._once(name, lambda: CellMatrix(space, drags))
+        kernels.assemble(matrix.storage, tangents[0], self._limits(space), scale, penalty, shift)
+        matrix.finish(drags)
         return matrix
+
+    def _friction(self, space: Space, tangents: Sequence[Tangent], scale: float) -> list[Blocks]:
+        walls = space if space.basis.kind == "p1" else self._model.tested
+        drags, own = [], Owner()
+        for trace, tangent in zip(self._model.friction_traces(walls), tangents, strict=True):
+            drag = own(trace.matrix(scale * _dense(tangent, space.dim), self._limits(walls)))
+            if walls is not space:
+                drag = own(drag.ptap(self._smoothing()))
+            drags.append(Blocks.of(drag, space.dim))
+        own.destroy()
+        return drags
 
     def divergence(self) -> PETSc.Mat:
         """See the interface."""
@@ -94,17 +95,19 @@ class MethodMatrices:
         index = limits.index[space.facets]
         held = np.nonzero(index)
         values[held] = np.einsum("nij,nj->ni", limits.table[index[held]], values[held])
-        rows = cells.first + np.arange(cells.count)[:, None, None]
         columns = space.numbers[space.facets][..., None] * cells.dim + np.arange(cells.dim)
-        shape = cells.count, space.owned * cells.dim
-        return sparse_matrix(cells.comm, shape, (1, cells.dim), rows, columns, values)
+        width = (cells.dim + 1) * cells.dim
+        offsets = np.arange(0, values.size + 1, width, dtype=PETSc.IntType)
+        csr = offsets, columns.astype(PETSc.IntType).ravel(), values.ravel()
+        sizes = (cells.count, PETSc.DETERMINE), (space.owned * cells.dim, PETSc.DETERMINE)
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=cells.comm)
 
-    def stiffness(self, tangents: Sequence[Tangent], scale: float) -> PETSc.Mat:
+    def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
         """See the interface."""
         matrix = self._assembled("stiffness", self._model.kernels, tangents, scale)
         if not self.factored:
             return matrix
-        return self._once("product", lambda: Factored(matrix, self._smoothing())).updated()
+        return self._once("product", lambda: Factored(matrix.shell, self._smoothing()))
 
     def _bordered(self) -> Bordered:
         spaces = self._model.tested, self._scheme.unknowns, self._scheme.space("p1")
@@ -115,34 +118,38 @@ class MethodMatrices:
     ) -> PETSc.Mat:
         """See the interface."""
         matrix = self._assembled("augmented", self._model.kernels, tangents, scale, penalty, shift)
-        return self._bordered().around(matrix) if self.factored else matrix
+        return self._bordered().around(matrix.aij()) if self.factored else matrix.aij()
 
     def extension(self) -> PETSc.Mat:
         """See the interface."""
         return self._bordered().extension
 
-    def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> PETSc.Mat:
+    def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> BlockMatrix:
         """See the interface."""
-        space, is_new = self._scheme.space("p1"), "coarse" not in self._parts
-        if is_new:
-            self._coarse_kernels = Kernels(space, self._model.rule, self._model.material.frame)
-        matrix = self._assembled("coarse", self._coarse_kernels, tangents, scale, shift=shift)
-        if is_new and self._scheme.method.symmetric:
-            matrix.setNearNullSpace(self._own(self._rigid_motions(matrix)))
-        return matrix
+        return self._assembled("coarse", self._coarse_kernels, tangents, scale, shift=shift)
 
-    def _rigid_motions(self, matrix: PETSc.Mat) -> PETSc.NullSpace:
+    @cached_property
+    def _coarse_kernels(self) -> Kernels:
+        return Kernels(self._scheme.space("p1"), self._model.rule, self._model.material.frame)
+
+    def near_null_space(self) -> PETSc.NullSpace | None:
+        """See the interface."""
+        if not self._scheme.method.symmetric:
+            return None
+        return self._once("motions", self._rigid_motions)
+
+    def _rigid_motions(self) -> PETSc.NullSpace:
+        comm, x = self.cells.comm, node_coordinates(self._scheme.space("p1"))
+        centre = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
         vectors: list[PETSc.Vec] = []
-        x = node_coordinates(self._scheme.space("p1"))
-        centre = self.cells.comm.allreduce(x.sum(axis=0)) / self.cells.comm.allreduce(len(x))
         for motion in rigid_motions(x - centre, rotations=True):
-            vector = self._own(matrix.createVecRight())
+            vector = self._own(PETSc.Vec().createMPI((x.size, PETSc.DETERMINE), comm=comm))
             vector.array_w[:] = motion.ravel()
             for earlier in vectors:
                 vector.axpy(-vector.dot(earlier), earlier)
             vector.normalize()
             vectors.append(vector)
-        return PETSc.NullSpace().create(vectors=vectors, comm=self.cells.comm)
+        return PETSc.NullSpace().create(vectors=vectors, comm=comm)
 
     def prolongation(self) -> PETSc.Mat:
         """See the interface."""

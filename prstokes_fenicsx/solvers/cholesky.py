@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx.methods.interface import Matrices
-from prstokes_fenicsx.solvers.options import nested
+from prstokes_fenicsx.solvers.options import Prefixed, nested
 from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner, T
 
 
@@ -37,8 +37,8 @@ class Cholesky(Preconditioner):
 
     _GAMMA = T("GAMMA", 1e4)
 
-    def __init__(self, matrices: Matrices) -> None:
-        super().__init__(matrices)
+    def __init__(self, matrices: Matrices, options: Prefixed) -> None:
+        super().__init__(matrices, options)
         mumps = {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
@@ -61,7 +61,7 @@ class Cholesky(Preconditioner):
             shift = self._shift(step)
             self._augmented = self._matrices.augmented(step.tangents, step.scale, penalty, shift)
             self.weights, self._built_for = self._cells.volumes / penalty, step.nu
-        self.velocity = step.stiffness if self._matrices.factored else self._augmented
+        self.velocity = step.stiffness.shell if self._matrices.factored else self._augmented
 
     def attach(self, block: PETSc.KSP) -> None:
         """See the base class."""

@@ -76,9 +76,9 @@ class LinearSolver:
         typical = np.exp(total(cells.comm, np.log(nu) * cells.volumes) / cells.volume)
         scale = cells.width ** (2 - cells.dim) / typical
         stiffness = self._matrices.stiffness(tangents, scale)
-        self._system = system
+        self._system, self._pending = system, True
         self._step = Linearisation(tangents, scale, scale * nu, stiffness, bool(system.deflate))
-        diagonal = stiffness.getDiagonal()
+        diagonal = stiffness.shell.getDiagonal()
         self._diagonal = np.concatenate([diagonal.array_r, cells.volumes / self._step.nu])
         diagonal.destroy()
 
@@ -86,11 +86,13 @@ class LinearSolver:
         step = self._step
         if self._minres is not None and self._minres.singular != step.singular:
             self._drop()
-        preconditioner = self._minres.preconditioner if self._minres else self._kind(self._matrices)
-        preconditioner.update(step)
+        preconditioner = self._minres.preconditioner if self._minres else self._kind(self._matrices, self._options)
+        if self._minres is None or self._pending:
+            preconditioner.update(step)
+        self._pending = False
         if self._minres is None:
             B = self._matrices.divergence()
-            self._minres = Minres(step.stiffness, B, preconditioner, self._options, step.singular)
+            self._minres = Minres(step.stiffness.shell, B, preconditioner, self._options, step.singular)
         self._minres.refresh(self._system.deflate)
         return self._minres
 
@@ -158,6 +160,7 @@ class LinearSolver:
                 self._kind = Cholesky
             elif stale:
                 minres.preconditioner.forget()
+                self._pending = True
             else:
                 self._drop()
                 raise LinearSolveError(

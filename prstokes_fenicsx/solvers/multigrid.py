@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from types import SimpleNamespace
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx.algebra.blocks import BlockMatrix, Copied
 from prstokes_fenicsx.methods.interface import Matrices
-from prstokes_fenicsx.solvers.options import nested
+from prstokes_fenicsx.solvers.options import Prefixed, nested
 from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner, T
 from prstokes_fenicsx.solvers.smoothers import Chebyshev, GaussSeidel, Smoother
 
@@ -19,7 +18,8 @@ _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": T("THR", 0.0),
     "pc_gamg_aggressive_coarsening": T("AGG", 1),
-    "pc_gamg_coarse_eq_limit": 200,
+    "pc_gamg_aggressive_square_graph": T("SQ", 1),
+    "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": True,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
@@ -44,91 +44,94 @@ class _Level(NamedTuple):
     b: PETSc.Vec
 
 
-class _Cycle(Owner):
-    """A V-cycle, for a shell preconditioner.
+class Multigrid(Preconditioner):
+    """One V-cycle for the velocity, and the diagonal |K| / ν for the pressure.
 
-    Attributes:
-        fine_changed: Whether the finest matrix has changed since the last cycle.
-        coarse_changed: Whether that of P1 has.
+    The two finest levels follow every change of the viscosity. The algebraic ones cost more and
+    do not see its local changes, so they are kept until it has moved overall.
     """
 
-    def __init__(self, fine: Smoother, prolongation: PETSc.Mat, coarse: PETSc.KSP) -> None:
-        super().__init__()
-        self._coarse = self._last = self(coarse)
+    name = "amg"
+
+    def __init__(self, matrices: Matrices, options: Prefixed) -> None:
+        super().__init__(matrices, options)
         self._levels: list[_Level] = []
-        self._add(fine, prolongation)
-        coarse.setUp()
-        if coarse.getType() == "preonly" and coarse.pc.getType() == "gamg":
-            for level in range(coarse.pc.getMGLevels() - 1, 0, -1):
-                matrix = self(self(coarse.pc.getMGSmoother(level)).getOperators()[1])
-                sweeps = T("CSW", 1) if len(self._levels) == 1 else T("CCSW", 2)
-                self._add(GaussSeidel(matrix, sweeps), self(coarse.pc.getMGInterpolation(level)))
-            self._last = self(coarse.pc.getMGCoarseSolve())
-        self.fine_changed = self.coarse_changed = True
+        self._algebraic: list[Copied] = []
+        self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
+        self.options = {"pc_type": "python", **nested("p1_", _GAMG), **nested("fine_", _CHEBYSHEV)}
+
+    def update(self, step: Linearisation) -> None:
+        """See the base class."""
+        self._fine, self.weights = step.stiffness, T("PW", 1.0) * self._cells.volumes / step.nu
+        self.velocity = self._fine.shell
+        if self._replaced and isinstance(self._fine, BlockMatrix):  # Most others need entries.
+            self.velocity = self._fine.aij()
+        self._p1 = self._matrices.coarse(step.tangents, step.scale, self._shift(step))
+        typical, worst = self._drift(step)
+        self.fresh = typical > T("MT", 0.3) or worst > T("MW", 5.0)
+        if self.fresh:
+            self._p1_entries, self._built_for = self._p1.aij(), step.nu
+        if self._levels:
+            self._refresh(self.fresh)
+
+    def _refresh(self, algebraic: bool) -> None:
+        if algebraic:
+            self._amg.pc.setUp()
+            for matrix in self._algebraic:
+                matrix.reload()
+        for level in self._levels:
+            level.smoother.refresh()
 
     def _add(self, smoother: Smoother, prolongation: PETSc.Mat) -> None:
         x, b = (self(prolongation.createVecRight()) for _ in "xb")
         self._levels.append(_Level(self(smoother), prolongation, x, b))
 
-    def _refresh(self) -> None:
-        if self.fine_changed:
-            self._levels[0].smoother.refresh()
-        if self.coarse_changed:
-            self._coarse.pc.setUp()
-            for level in self._levels[1:]:
-                level.smoother.refresh()
-        self.fine_changed = self.coarse_changed = False
+    def attach(self, block: PETSc.KSP) -> None:
+        """See the base class."""
+        if block.pc.getType() != "python":
+            return
+        prefix, comm = block.getOptionsPrefix(), self._cells.comm
+        if isinstance(self._fine, BlockMatrix):
+            self._add(GaussSeidel(self._fine, T("SW", 2)), self._matrices.prolongation())
+        else:
+            self._add(Chebyshev(self.velocity, prefix + "fine_"), self._matrices.prolongation())
+        if (motions := self._matrices.near_null_space()) is not None:
+            self._p1_entries.setNearNullSpace(motions)
+        self._amg = self._last = amg = self(PETSc.KSP().create(comm))
+        amg.setOptionsPrefix(prefix + "p1_")
+        amg.setOperators(self._p1_entries)
+        amg.setFromOptions()
+        amg.setUp()
+        if amg.getType() == "preonly" and amg.pc.getType() == "gamg":
+            for level in range(amg.pc.getMGLevels() - 1, 0, -1):
+                smoother = GaussSeidel(self._p1, T("CSW", 1)) if len(self._levels) == 1 else None
+                if smoother is None:
+                    entries = self(amg.pc.getMGSmoother(level)).getOperators()[1]
+                    self._algebraic.append(self(Copied(comm, self(entries))))
+                    smoother = GaussSeidel(self._algebraic[-1], T("CCSW", 2))
+                self._add(smoother, self(amg.pc.getMGInterpolation(level)))
+            self._last = self(amg.pc.getMGCoarseSolve())
+        self._refresh(algebraic=False)
+        block.pc.setPythonContext(_Cycle(self._levels, self._last, amg))
+
+
+class _Cycle(NamedTuple):
+    """The context of the shell preconditioner."""
+
+    levels: list[_Level]
+    last: PETSc.KSP
+    amg: PETSc.KSP
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._refresh()
-        vectors = [(b, x), *((level.b, level.x) for level in self._levels)]
-        steps = list(zip(self._levels, vectors, strict=False))
+        vectors = [(b, x), *((level.b, level.x) for level in self.levels)]
+        steps = list(zip(self.levels, vectors, strict=False))
         for level, (right, left) in steps:
             level.smoother.down(right, left)
             level.prolongation.multTranspose(level.smoother.residual, level.b)
-        self._last.solve(*vectors[-1])
+        self.last.solve(*vectors[-1])
         for level, (right, left) in reversed(steps):
             level.prolongation.multAdd(level.x, left, left)
             level.smoother.up(right, left)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self._coarse.view(viewer)
-
-
-class Multigrid(Preconditioner):
-    """One V-cycle for the velocity, and the diagonal |K| / ν for the pressure."""
-
-    name = "amg"
-
-    def __init__(self, matrices: Matrices) -> None:
-        super().__init__(matrices)
-        self._cycle: _Cycle | None = None
-        self.options = {"pc_type": "python", **nested("p1_", _GAMG), **nested("fine_", _CHEBYSHEV)}
-
-    def update(self, step: Linearisation) -> None:
-        """See the base class."""
-        self.velocity, self.weights = step.stiffness, T("PW", 1.0) * self._cells.volumes / step.nu
-        typical, worst = self._drift(step)
-        self.fresh = typical > T("MT", 0.1) or worst > T("MW", 1.0)
-        if self.fresh:
-            self._coarse = self._matrices.coarse(step.tangents, step.scale, self._shift(step))
-            self._built_for = step.nu
-        if self._cycle is not None:
-            self._cycle.fine_changed = True
-            self._cycle.coarse_changed |= self.fresh
-
-    def attach(self, block: PETSc.KSP) -> None:
-        """See the base class."""
-        if block.pc.getType() != "python":
-            return
-        prefix, coarse = block.getOptionsPrefix(), PETSc.KSP().create(self._cells.comm)
-        coarse.setOptionsPrefix(prefix + "p1_")
-        coarse.setOperators(self._coarse)
-        coarse.setFromOptions()
-        fine: Smoother
-        if self._matrices.factored:
-            fine = Chebyshev(self.velocity, prefix + "fine_")
-        else:
-            fine = GaussSeidel(self.velocity, T("SW", 1))
-        self._cycle = self(_Cycle(fine, self._matrices.prolongation(), coarse))
-        block.pc.setPythonContext(SimpleNamespace(apply=self._cycle.apply, view=self._cycle.view))
+        self.amg.view(viewer)

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from prstokes_fenicsx._parallel import largest, total
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import Matrices, Tangent
+from prstokes_fenicsx.methods.interface import Matrices, Operator, Tangent
+from prstokes_fenicsx.solvers.options import Prefixed
 
 import os
 def T(name, default):
@@ -32,7 +33,7 @@ class Linearisation(NamedTuple):
     tangents: Sequence[Tangent]
     scale: float
     nu: Reals
-    stiffness: PETSc.Mat
+    stiffness: Operator
     singular: bool
 
 
@@ -51,7 +52,7 @@ class Preconditioner(Owner):
     weights: Reals
     velocity: PETSc.Mat
 
-    def __init__(self, matrices: Matrices) -> None:
+    def __init__(self, matrices: Matrices, options: Prefixed) -> None:
         super().__init__()
         self._matrices, self._cells = matrices, matrices.cells
         self._built_for: Reals | None = None

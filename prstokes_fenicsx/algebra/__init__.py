@@ -1,0 +1,1 @@
+"""Symmetric block matrices, stored once for assembly, products and smoothing."""

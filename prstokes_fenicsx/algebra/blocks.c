@@ -1,0 +1,126 @@
+/* Products and block Gauss-Seidel with the lower triangle of a symmetric matrix.
+ *
+ * Macros: B the block size, LANES the next power of two.
+ *
+ * A pass reads each block once and uses it twice, as itself and as its transpose. `t` collects
+ * the products that a row does not compute itself: those with the upper triangle, and with other
+ * ranks' unknowns. `x` and `t` are padded to whole vectors.
+ */
+#include <stdint.h>
+
+#define FOR(i, n) for (int i = 0; i < (n); ++i)
+#define INLINE static inline __attribute__((always_inline))
+
+typedef double block[B][B];
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+/* Row i of a block. Its spare lanes hold the next row's entries, and meet only zeros. */
+#define ROW(A, i) (*(const lanes *)(A)[i])
+
+/* Block rows in compressed form; each ends with its diagonal block. */
+typedef struct {
+  int64_t nodes;
+  const int64_t *starts;
+  const int32_t *columns;
+  const block *blocks;
+  block *inverses;
+  lanes *x, *t;
+} Matrix;
+
+/* Invert the diagonal blocks plus `extra`, leaving out directions that are not positive. */
+void invert(const Matrix *A, const double (*extra)[B]) {
+  for (int64_t node = 0; node < A->nodes; ++node) {
+    double (*I)[B] = A->inverses[node], size[B];
+    FOR(i, B) FOR(j, B) I[i][j] = A->blocks[A->starts[node + 1] - 1][i][j];
+    FOR(i, B) size[i] = I[i][i] += extra[node][i];
+    FOR(k, B) {
+      const double pivot = I[k][k] > 1e-13 * size[k] ? 1 / I[k][k] : 0;
+      FOR(j, B) I[k][j] *= pivot;
+      FOR(i, B) if (i != k) {
+        const double factor = I[i][k];
+        FOR(j, B) I[i][j] -= factor * I[k][j];
+        I[i][k] = -factor * pivot;
+      }
+      I[k][k] = pivot;
+    }
+  }
+}
+
+/* Take up x, or zero without it, and clear the products. */
+void start(const Matrix *A, const double (*x)[B]) {
+  for (int64_t node = 0; node < A->nodes; ++node) {
+    lanes value = {0};
+    if (x) FOR(i, B) value[i] = x[node][i];
+    A->x[node] = value, A->t[node] = (lanes){0};
+  }
+}
+
+/* The stored part of a row times x. Memory is read in the `direction` of the pass. */
+INLINE lanes gather(const Matrix A, int64_t node, int direction) {
+  const int64_t count = A.starts[node + 1] - A.starts[node];
+  int64_t k = direction > 0 ? A.starts[node] : A.starts[node + 1] - 1;
+  lanes products[B] = {0}, sums = {0};
+  for (int64_t done = 0; done < count; ++done, k += direction) {
+    __builtin_prefetch((const char *)(A.blocks + k) + direction * 2048);
+    FOR(i, B) products[i] += ROW(A.blocks[k], i) * A.x[A.columns[k]];
+  }
+  FOR(i, B) {
+    double sum = products[i][0];
+    for (int j = 1; j < B; ++j) sum += products[i][j];
+    sums[i] = sum;
+  }
+  return sums;
+}
+
+/* Hand the transposed row times the node's value x to the earlier nodes. */
+INLINE void scatter(const Matrix A, int64_t node, lanes x) {
+  for (int64_t k = A.starts[node], end = A.starts[node + 1] - 1; k < end; ++k) {
+    lanes t = A.t[A.columns[k]];
+    FOR(i, B) t += ROW(A.blocks[k], i) * x[i];
+    A.t[A.columns[k]] = t;
+  }
+}
+
+/* y = A x + v, where v may be absent or y itself. */
+void multiply(const Matrix *matrix, const double (*v)[B], double (*y)[B]) {
+  const Matrix A = *matrix;
+  for (int64_t node = A.nodes - 1; node >= 0; --node) {
+    const lanes sum = gather(A, node, -1) + A.t[node];
+    FOR(i, B) y[node][i] = sum[i] + (v ? v[node][i] : 0);
+    scatter(A, node, A.x[node]);
+  }
+}
+
+INLINE void relax(const Matrix A, int64_t node, int direction, const double b[B], double out[B],
+                  double r[B]) {
+  lanes left = -gather(A, node, direction), step = {0};
+  FOR(i, B) left[i] += b[i];
+  const lanes whole = left - A.t[node];
+  FOR(i, B) step += ROW(A.inverses[node], i) * whole[i];
+  lanes x = A.x[node] + step;
+  for (int i = B; i < LANES; ++i) x[i] = 0;
+  A.x[node] = x, A.t[node] = (lanes){0};
+  FOR(i, B) out[i] = x[i];
+  if (direction > 0) {
+    FOR(i, B) left -= ROW(A.blocks[A.starts[node + 1] - 1], i) * step[i];
+    FOR(i, B) r[i] = left[i];
+  }
+  scatter(A, node, x);
+}
+
+/* A forward sweep. It leaves the upper triangle's products in t, and the residual in r - t. */
+void forward(const Matrix *matrix, const double (*b)[B], double (*x)[B], double (*r)[B]) {
+  const Matrix A = *matrix;
+  for (int64_t node = 0; node < A.nodes; ++node) relax(A, node, 1, b[node], x[node], r[node]);
+}
+
+/* Subtract t from r. */
+void finish(const Matrix *A, double (*r)[B]) {
+  for (int64_t node = 0; node < A->nodes; ++node) FOR(i, B) r[node][i] -= A->t[node][i];
+}
+
+/* The adjoint sweep. On entry t holds only the products with other ranks' unknowns. */
+void backward(const Matrix *matrix, const double (*b)[B], double (*x)[B]) {
+  const Matrix A = *matrix;
+  for (int64_t node = A.nodes - 1; node >= 0; --node) relax(A, node, -1, b[node], x[node], 0);
+}
