@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from prstokes_fenicsx._types import Indices, Reals
@@ -70,7 +70,9 @@ def sparse_matrix(
     # PETSc would keep several indices for each entry, so it only sums what crosses between ranks.
     first = comm.exscan(shape[0]) or 0
     away = (rows < first) | (rows >= first + shape[0])
-    matrix.setPreallocationCOO(rows[away].astype(PETSc.IntType), columns[away].astype(PETSc.IntType))
+    matrix.setPreallocationCOO(
+        rows[away].astype(PETSc.IntType), columns[away].astype(PETSc.IntType)
+    )
     matrix.setValuesCOO(values[away].astype(float))
     offsets, far, sums = matrix.getValuesCSR()
     entries = (

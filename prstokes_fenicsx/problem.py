@@ -6,9 +6,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import mesh
-from petsc4py import PETSc
 
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import FieldLike, Names, Reals

@@ -8,8 +8,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh
-from mesh_files import Sample, assert_is_box, box, gmsh_bytes, on_root, second_order, size, tagged
 
+from mesh_files import Sample, assert_is_box, box, gmsh_bytes, on_root, second_order, size, tagged
 from prstokes_fenicsx.io.meshes import read_mesh
 
 COMM = MPI.COMM_WORLD

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
+
 from mesh_files import (
     Sample,
     assert_is_box,
@@ -17,7 +18,6 @@ from mesh_files import (
     tagged,
     write_meshio,
 )
-
 from prstokes_fenicsx.io.meshes import read_mesh
 
 COMM = MPI.COMM_WORLD

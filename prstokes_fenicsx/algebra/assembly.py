@@ -27,7 +27,10 @@ class CellMatrix(BlockMatrix):
         keys = np.unique(pairs[0][shared].astype(np.int64) * space.local + pairs[1][shared])
         rows, columns = np.divmod(keys, max(space.local, 1))
         self._mirrored = rows != columns
-        rows, columns = np.append(rows, columns[self._mirrored]), np.append(columns, rows[self._mirrored])
+        rows, columns = (
+            np.append(rows, columns[self._mirrored]),
+            np.append(columns, rows[self._mirrored]),
+        )
         index_map = space.V.dofmap.index_map
         owners = np.append(np.full(space.owned, self._comm.rank), index_map.owners)[rows]
         self._order = np.argsort(owners, kind="stable")

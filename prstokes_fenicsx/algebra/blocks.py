@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from prstokes_fenicsx._jit import compile_library
@@ -84,7 +84,10 @@ class Storage:
         )
         pattern = _pattern(rows, columns, (int(rows.max(initial=-1)) + 1,) * 2)
         self._lower_positions = _positions(pattern, *extra)
-        self.starts, self.columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
+        self.starts, self.columns = (
+            pattern.indptr.astype(np.int64),
+            pattern.indices.astype(np.int32),
+        )
         self.blocks = aligned_zeros(pattern.nnz, size, size)
 
         self.rim, rows = np.unique(given.rows[self._outside], return_inverse=True)
@@ -136,7 +139,7 @@ class Storage:
             products = self.coupling @ self._received.array_r
             self._products[self.rim, : self.size] += products.reshape(-1, self.size)
 
-    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec | None, y: PETSc.Vec) -> None:  # noqa: N802
+    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec | None, y: PETSc.Vec) -> None:
         """Set y = A x + v."""
         self.call("start", x.array_r)
         self.couple(x)
@@ -146,7 +149,7 @@ class Storage:
         """Set y = A x."""
         self.multAdd(shell, x, None, y)
 
-    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:  # noqa: N802
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Fill in the diagonal."""
         diagonal.array_w[:] = self.diagonal().ravel()
 
@@ -163,7 +166,9 @@ class BlockMatrix(Owner):
     ) -> None:
         super().__init__()
         self.storage = Storage(comm, size, owned, pairs, given, self)
-        self.shell: PETSc.Mat = self(PETSc.Mat().createPython(self.storage.sizes, self.storage, comm))
+        self.shell: PETSc.Mat = self(
+            PETSc.Mat().createPython(self.storage.sizes, self.storage, comm)
+        )
         self.shell.setUp()
         self._aij: PETSc.Mat | None = None
 

@@ -86,7 +86,9 @@ def constraints(
         wall = node_normals(space, boundary, slip)
         index[wall.nodes] = len(table) + np.arange(len(wall.nodes))
         along = identity - wall.across
-        table = np.concatenate([table, along * (np.trace(along, axis1=1, axis2=2) > 0.5)[:, None, None]])
+        table = np.concatenate(
+            [table, along * (np.trace(along, axis1=1, axis2=2) > 0.5)[:, None, None]]
+        )
     if anywhere(space.comm, opening):
         # Where an opening meets a slip wall, its normal is turned into the wall, which stays tight.
         mouth = node_normals(space, boundary, opening)

@@ -62,7 +62,9 @@ class Boundary:
         if not isinstance(tags, mesh.MeshTags):
             raise TypeError(f"facet_tags must be MeshTags, not {type(tags).__name__}.")
         if tags.dim != dim - 1:
-            raise ValueError(f"facet_tags must mark entities of dimension {dim - 1}, not {tags.dim}.")
+            raise ValueError(
+                f"facet_tags must mark entities of dimension {dim - 1}, not {tags.dim}."
+            )
         if tags.topology.index_map(tags.topology.dim) is not topology.index_map(dim):
             raise ValueError("facet_tags belong to another mesh than the problem's.")
         node = np.empty(self.cr.local, dtype=np.int32)
@@ -137,5 +139,7 @@ class Boundary:
         if not anywhere(self.comm, mask):
             raise ValueError(f"The {label} matches no facet of the boundary, only interior ones.")
         if anywhere(self.comm, marked & ~self._outer):
-            warnings.warn(f"The {label} also marks interior facets, which are left out.", stacklevel=4)
+            warnings.warn(
+                f"The {label} also marks interior facets, which are left out.", stacklevel=4
+            )
         return mask

@@ -82,7 +82,9 @@ class FreeMotions:
 
     def at(self, x: Reals, piece: Indices) -> Reals:
         """The motions by number, row of ``x`` and component; zero in pieces that have fewer."""
-        return np.einsum("kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self._count])
+        return np.einsum(
+            "kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self._count]
+        )
 
     def fields(self) -> list[Callable[[Sites], Reals]]:
         """Each motion as a function of sites."""
@@ -121,7 +123,9 @@ class Deflation:
     def __init__(self, setting: Setting, space: Space, motions: FreeMotions, duals: Reals) -> None:
         self._pieces, limits = setting.pieces, setting.constraints(space)
         self._piece = self._pieces.of_node(space)[: space.owned]
-        self._modes = np.array([limits.project(m.copy()) for m in motions.at(node_coordinates(space), self._piece)])
+        self._modes = np.array(
+            [limits.project(m.copy()) for m in motions.at(node_coordinates(space), self._piece)]
+        )
         gram = self._pieces.sum(np.einsum("kni,lni->nkl", duals, self._modes), self._piece)
         self._duals = np.einsum("nkl,lni->kni", np.linalg.pinv(gram)[self._piece], duals)
 

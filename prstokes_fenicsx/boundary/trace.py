@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 
 from prstokes_fenicsx._petsc import sparse_matrix
 from prstokes_fenicsx._types import Mask, Reals
@@ -46,14 +47,18 @@ class Trace:
 
     def integrate(self, values: Reals) -> Reals:
         """The owned array of ∫ values · v, for the basis functions v."""
-        moments = self._shapes.transpose(0, 2, 1) @ (self.weights[..., None] * self._by_facet(values))
+        moments = self._shapes.transpose(0, 2, 1) @ (
+            self.weights[..., None] * self._by_facet(values)
+        )
         return self.space.summed(sum_by(self._nodes, moments, self.space.local))
 
     def matrix(self, tangents: Reals, constraints: Constraints) -> PETSc.Mat:
         """The matrix of ∫ C u · v between tangential parts, for a matrix C at each point."""
         space, dim = self.space, self.space.dim
         weighted = tangents.reshape(*self.weights.shape, dim, dim) * self.weights[..., None, None]
-        blocks = np.einsum("fqm,fqn,fqij->fmnij", self._shapes, self._shapes, weighted, optimize=True)
+        blocks = np.einsum(
+            "fqm,fqn,fqij->fmnij", self._shapes, self._shapes, weighted, optimize=True
+        )
         maps = self._along[:, None] @ constraints.table[constraints.index[self._nodes]]
         blocks = maps.transpose(0, 1, 3, 2)[:, :, None] @ blocks @ maps[:, None]
         unknowns = space.numbers[self._nodes][..., None] * dim + np.arange(dim)

@@ -57,7 +57,9 @@ def _publish(drafts: Path, path: Path) -> None:
     for file in files:
         target = path.with_name(file.name)
         if target.exists():
-            is_result = not target.is_dir() or any(target.glob("md.idx")) or not any(target.iterdir())
+            is_result = (
+                not target.is_dir() or any(target.glob("md.idx")) or not any(target.iterdir())
+            )
             if target.is_dir() != file.is_dir() or not is_result:
                 raise FileExistsError(f"{target} exists, and is not an earlier result")
             if not os.access(target, os.W_OK):

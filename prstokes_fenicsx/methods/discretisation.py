@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import mesh
-from petsc4py import PETSc
 
 from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx._types import Names, Reals

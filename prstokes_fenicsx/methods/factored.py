@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 
 from prstokes_fenicsx._petsc import Owner, sparse_matrix
 from prstokes_fenicsx.smoothing.matrices import selection_matrix
@@ -26,7 +27,7 @@ class _Product:
         self._K.mult(self._smooth, self._force)
         self._E.multTranspose(self._force, y)
 
-    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:  # noqa: N802
+    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """The diagonal of Eᵀ diag(K) E, which is close to the true one."""
         self._K.getDiagonal(self._force)
         self._squares.multTranspose(self._force, diagonal)
@@ -62,9 +63,15 @@ class Bordered(Owner):
         self._transposed = self(self._ties.transpose(PETSc.Mat()))
         self._diagonal, self._compliance = map(self, self._vertices.createVecs())
         own = np.arange(*self._compliance.getOwnershipRange())
-        self._corner = self(sparse_matrix(W.comm, (len(own),) * 2, (W.dim,) * 2, own, own, own * 0.0))
-        nothing = self(sparse_matrix(W.comm, (len(own), cr.owned * W.dim), (W.dim,) * 2, *[own[:0]] * 3))
-        column = self(PETSc.Mat().createNest([[self(facets.transpose(PETSc.Mat()))], [nothing]], comm=W.comm))
+        self._corner = self(
+            sparse_matrix(W.comm, (len(own),) * 2, (W.dim,) * 2, own, own, own * 0.0)
+        )
+        nothing = self(
+            sparse_matrix(W.comm, (len(own), cr.owned * W.dim), (W.dim,) * 2, *[own[:0]] * 3)
+        )
+        column = self(
+            PETSc.Mat().createNest([[self(facets.transpose(PETSc.Mat()))], [nothing]], comm=W.comm)
+        )
         self.extension = self(column.convert("aij", PETSc.Mat()))
         self._matrix: PETSc.Mat | None = None
 

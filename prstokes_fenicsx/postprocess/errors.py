@@ -59,7 +59,9 @@ def pressure_error(flow: Flow, exact: FieldLike) -> float:
     pressure = Field(exact, cells, (), "The exact pressure")
     miss = pressure.sample(Sites(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
     miss = miss.reshape(cells.count, len(rule.weights)) - flow.p[:, None]
-    miss -= (setting.pieces.means(miss @ rule.weights) * setting.closed)[setting.pieces.of_cell, None]
+    miss -= (setting.pieces.means(miss @ rule.weights) * setting.closed)[
+        setting.pieces.of_cell, None
+    ]
     r, size = _growth(flow), largest(cells.comm, np.abs(miss)) or 1.0
     powers = np.abs(miss / size) ** (r / (r - 1)) @ rule.weights
     return float(size * total(cells.comm, cells.volumes * powers) ** (1 - 1 / r))

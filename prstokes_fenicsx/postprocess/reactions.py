@@ -27,7 +27,9 @@ class Reactions:
         if equations.applied is not None:
             self._others = (0 if self._others is None else self._others) - equations.applied
         self._known = equations.tractions.copy()
-        walls = zip(self._scheme.setting.frictions, equations.model.traces, stresses[1:], strict=True)
+        walls = zip(
+            self._scheme.setting.frictions, equations.model.traces, stresses[1:], strict=True
+        )
         for (mask, _), trace, (factor, slip) in walls:
             self._known[mask] -= trace.totals(factor * slip)
 

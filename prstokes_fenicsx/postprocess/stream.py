@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
 from prstokes_fenicsx._parallel import largest, reduced
 from prstokes_fenicsx._petsc import Owner, sparse_matrix
@@ -19,7 +19,10 @@ from prstokes_fenicsx.postprocess.flow import Flow
 def _rises(flow: Flow, starts: Reals, ends: Reals) -> Reals:
     """ψ(end) - ψ(start) in each cell, along reference segments that stay in one sub-triangle."""
     space, rule, steps = flow.space, simplex_rule(1, 2), ends - starts
-    table = sum(w * space.basis.values(starts + s * steps) for (s,), w in zip(rule.points, rule.weights, strict=True))
+    table = sum(
+        w * space.basis.values(starts + s * steps)
+        for (s,), w in zip(rule.points, rule.weights, strict=True)
+    )
     across = np.einsum("pa,panj->pnj", steps[:, ::-1] * [1, -1], table)
     weights = space.pulled_back(flow.smooth, np.arange(space.cells.count))
     return space.cells.determinants[:, None] * np.tensordot(weights, across, ((1, 2), (1, 2)))

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 from scipy import sparse
 
 from prstokes_fenicsx._petsc import sparse_matrix
@@ -105,7 +106,9 @@ def smoothing_matrix(W: Constraints, V: Constraints, homogeneous: bool = False) 
     """
     dim = V.space.dim
     averages = _averages(W.space, V.space, 1 - dim * np.eye(dim + 1))
-    return _matrix(W.space, V.space, _blocked(averages, W, V, homogeneous), _copies(W.space, V.space))
+    return _matrix(
+        W.space, V.space, _blocked(averages, W, V, homogeneous), _copies(W.space, V.space)
+    )
 
 
 def embedding_matrix(fine: Constraints, coarse: Constraints) -> PETSc.Mat:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx import fem, mesh
-from petsc4py import PETSc
 
 from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx._types import Expr, Names, Place
@@ -66,7 +67,10 @@ class SmoothingOperator:
         is_empty = isinstance(dirichlet, list | tuple) and not dirichlet
         fixed = nowhere if is_empty else boundary.select(dirichlet)
         self.matrix: PETSc.Mat = smoothing_matrix(
-            *(constraints(s, boundary, fixed, nowhere, nowhere) for s in (self._target, self._source))
+            *(
+                constraints(s, boundary, fixed, nowhere, nowhere)
+                for s in (self._target, self._source)
+            )
         )
         self.space: fem.FunctionSpace = self._target.V
         self.dx = split_measure(V.mesh, degree)

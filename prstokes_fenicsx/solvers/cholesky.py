@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx.methods.interface import Matrices
 from prstokes_fenicsx.solvers.options import Prefixed, nested
-from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner, T
+from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 
 
 class _Restricted:
@@ -35,7 +36,7 @@ class Cholesky(Preconditioner):
 
     name = "cholesky"
 
-    _GAMMA = T("GAMMA", 1e4)
+    _GAMMA = 1e4
 
     def __init__(self, matrices: Matrices, options: Prefixed) -> None:
         super().__init__(matrices, options)
@@ -43,7 +44,6 @@ class Cholesky(Preconditioner):
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_cntl_1": 0.0,  # The matrix is (quasi-)definite, so pivoting only costs.
-            "mat_mumps_icntl_7": T("ORD", 7),
             "mat_mumps_icntl_14": 50,
             "mat_mumps_icntl_15": -self._cells.dim,  # Order nodes, not their components.
         }
@@ -53,7 +53,7 @@ class Cholesky(Preconditioner):
     def update(self, step: Linearisation) -> None:
         """See the base class."""
         typical, worst = self._drift(step)
-        self.fresh = typical > T("CT", 0.1) or worst > T("CW", 1.0)
+        self.fresh = typical > 0.1 or worst > 1.0
         if self.fresh:
             # Where ν is huge already, more would drown the rest of the matrix in round-off.
             ceiling = 1e10 * self._cells.width ** (2 - self._cells.dim)

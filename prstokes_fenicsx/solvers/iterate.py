@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import largest, on_all_ranks, reduced, total
+from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks, reduced, total
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Stress, System
 from prstokes_fenicsx.solvers.points import Points, TensorPoints, dot
@@ -73,12 +73,27 @@ class Iterate:
         free = [not self.comm.allreduce(p.law.nu(1.0).any()) for p in self.points[1:]]
         return self.scales[0] <= noise / cells.width and all((self.scales[1:] <= noise) | free)
 
+    def is_linear(self) -> bool:
+        """Whether all laws are linear around the present strains."""
+        pairs = zip(self.system.terms, self.references(), strict=True)
+        return not anywhere(
+            self.comm,
+            [
+                not law.isotropic or not np.allclose(law.nu(t / 1e3), law.nu(t * 1e3), 1e-12, 0)
+                for law, t in ((term.law[:: max(term.law.count // 64, 1)], t) for term, t in pairs)
+            ],
+        )
+
     def relax(self, level: float) -> None:
         """Evaluate the laws, keeping each strain above ``level`` times its typical size."""
         with on_all_ranks(self.comm):
             for part, reference in zip(self.points, self.references(), strict=True):
                 part.evaluate(max(level * reference, TINY))
                 part.check()
+
+    def reaches_floor(self) -> bool:
+        """Whether the relaxation changes the law at any point."""
+        return anywhere(self.comm, [(part.t < part.floor).any() for part in self.points])
 
     def stresses(self) -> list[Stress]:
         """A(Q) for each term."""

@@ -4,30 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Matrices, System, Tangent
 from prstokes_fenicsx.solvers.cholesky import Cholesky
+from prstokes_fenicsx.solvers.minres import RELIABLE, Minres, Patience, Reason
 from prstokes_fenicsx.solvers.multigrid import Multigrid
-from prstokes_fenicsx.solvers.minres import RELIABLE, Minres, Reason
 from prstokes_fenicsx.solvers.options import Prefixed
 from prstokes_fenicsx.solvers.preconditioners import (
     Linearisation,
     Preconditioner,
-    T,
 )
 
 PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
 
 #: By dimension, the effort up to which a factorisation is faster than multigrid...
-_SMALL = {2: 150_000, 3: 15_000}
+_SMALL = {2: 100_000, 3: 15_000}
 #: ...and that up to which one rank can afford it when multigrid stalls.
 _AFFORDABLE = {2: 4_000_000, 3: 400_000}
-#: The iterations after which multigrid counts as stalled, and an old factorisation as spent.
-_STALLED, _SPENT = 200, 30
+#: When multigrid counts as stalled, by dimension, and when an old factorisation as spent.
+_STALLED, _SPENT = {2: Patience(30, 25), 3: Patience(100, 60)}, Patience(10, 3)
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
@@ -86,13 +86,19 @@ class LinearSolver:
         step = self._step
         if self._minres is not None and self._minres.singular != step.singular:
             self._drop()
-        preconditioner = self._minres.preconditioner if self._minres else self._kind(self._matrices, self._options)
+        preconditioner = (
+            self._minres.preconditioner
+            if self._minres
+            else self._kind(self._matrices, self._options)
+        )
         if self._minres is None or self._pending:
             preconditioner.update(step)
         self._pending = False
         if self._minres is None:
             B = self._matrices.divergence()
-            self._minres = Minres(step.stiffness.shell, B, preconditioner, self._options, step.singular)
+            self._minres = Minres(
+                step.stiffness.shell, B, preconditioner, self._options, step.singular
+            )
         self._minres.refresh(self._system.deflate)
         return self._minres
 
@@ -148,7 +154,8 @@ class LinearSolver:
                 minres = self._prepared()
                 stale = not (rebuilt or minres.preconditioner.fresh)
                 fall_back = self._kind is Multigrid and self._may_fall_back
-                limit = _STALLED if fall_back else _SPENT if stale and self._kind is Cholesky else None
+                limit = _SPENT if stale and self._kind is Cholesky else None
+                limit = _STALLED[self._cells.dim] if fall_back else limit
                 x, reason = self._refined(minres, b, accuracy, floor, limit)
             except PETSc.Error as error:
                 self._drop()
@@ -170,7 +177,7 @@ class LinearSolver:
             rebuilt = True
 
     def _refined(
-        self, minres: Minres, b: Reals, accuracy: float, floor: float, limit: int | None
+        self, minres: Minres, b: Reals, accuracy: float, floor: float, limit: Patience | None
     ) -> tuple[Reals, int]:
         """Run MINRES, again from the true residual if it must go below its own round-off."""
         x, residual = np.zeros_like(b), b

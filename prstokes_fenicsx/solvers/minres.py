@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
 
 import numpy as np
-from petsc4py import PETSc
 
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
@@ -28,6 +29,13 @@ _DEFAULTS = {
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "jacobi",
 }
+
+
+class Patience(NamedTuple):
+    """The iterations that a solve may take, and how many more for each digit that it gains."""
+
+    base: int
+    per_digit: int
 
 
 class _Deflated:
@@ -64,7 +72,9 @@ class Minres(Owner):
         self._mass = self(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=1, comm=A.comm))
         self._set_pressure_block()
         transposed = self(B.transpose(PETSc.Mat()))
-        self._matrix = nest = self(PETSc.Mat().createNest([[A, transposed], [B, None]], comm=A.comm))
+        self._matrix = nest = self(
+            PETSc.Mat().createNest([[A, transposed], [B, None]], comm=A.comm)
+        )
         blocks = [[preconditioner.velocity, None], [None, self._mass]]
         diagonal = self(PETSc.Mat().createNest(blocks, comm=A.comm))
         self._x, self._b = (self(PETSc.Vec().createMPI(nest.sizes[0], comm=A.comm)) for _ in "xb")
@@ -111,14 +121,14 @@ class Minres(Owner):
         return float(np.sqrt(abs(self._u.dot(self._force))))
 
     def solve(
-        self, b: Reals, allowed: Callable[[Reals], float], limit: int | None
+        self, b: Reals, allowed: Callable[[Reals], float], limit: Patience | None
     ) -> tuple[Reals, int, int]:
         """Iterate until the residual is no larger than what is ``allowed`` for the iterate.
 
         Args:
             b: The right-hand side.
             allowed: The residual that may remain, in the preconditioner's norm.
-            limit: The number of iterations at which to give up, if fewer than PETSc's.
+            limit: When to give up, if before PETSc does.
 
         Returns:
             The solution, the number of iterations, and PETSc's reason for stopping. That is
@@ -130,7 +140,7 @@ class Minres(Owner):
             if not np.isfinite(norm):
                 return Reason.DIVERGED_NANORINF
             if iteration == 0:
-                bounds.update(lowest=RELIABLE * norm, goal=0.3 * norm)
+                bounds.update(first=norm, lowest=RELIABLE * norm, goal=0.3 * norm)
                 return Reason.CONVERGED_ATOL if norm == 0 else Reason.ITERATING
             if norm <= bounds["goal"]:  # Finding the goal costs a product, so not every time.
                 goal = allowed(self._x.array_r)
@@ -139,7 +149,11 @@ class Minres(Owner):
                 bounds["goal"] = max(goal, bounds["lowest"])
                 if norm <= bounds["lowest"]:
                     return Reason.CONVERGED_STEP_LENGTH
-            return Reason.DIVERGED_MAX_IT if limit and iteration >= limit else Reason.ITERATING
+            if limit and iteration > limit.base + limit.per_digit * np.log10(
+                bounds["first"] / norm
+            ):
+                return Reason.DIVERGED_MAX_IT
+            return Reason.ITERATING
 
         self._b.array_w[:] = b
         self._x.zeroEntries()
@@ -150,4 +164,8 @@ class Minres(Owner):
                 self._ksp.solve(self._b, self._x)
         finally:
             self._ksp.setConvergenceTest(None)  # It holds references to this object.
-        return np.array(self._x.array_r), self._ksp.getIterationNumber(), self._ksp.getConvergedReason()
+        return (
+            np.array(self._x.array_r),
+            self._ksp.getIterationNumber(),
+            self._ksp.getConvergedReason(),
+        )

@@ -9,16 +9,14 @@ from petsc4py import PETSc
 from prstokes_fenicsx.algebra.blocks import BlockMatrix, Copied
 from prstokes_fenicsx.methods.interface import Matrices
 from prstokes_fenicsx.solvers.options import Prefixed, nested
-from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner, T
+from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 from prstokes_fenicsx.solvers.smoothers import Chebyshev, GaussSeidel, Smoother
 
 #: GAMG builds the hierarchy and solves on its last level; the smoothers are the cycle's own.
 _GAMG = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
-    "pc_gamg_threshold": T("THR", 0.0),
-    "pc_gamg_aggressive_coarsening": T("AGG", 1),
-    "pc_gamg_aggressive_square_graph": T("SQ", 1),
+    "pc_gamg_threshold": 0.0,
     "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": True,
     "mg_levels_ksp_type": "richardson",
@@ -28,9 +26,9 @@ _GAMG = {
 #: For the operator that is applied in factors.
 _CHEBYSHEV = {
     "ksp_type": "chebyshev",
-    "ksp_max_it": T("CHEB", 2),
+    "ksp_max_it": 2,
     "ksp_norm_type": "none",
-    "ksp_chebyshev_esteig": T("EST", "0,0.1,0,1.1"),
+    "ksp_chebyshev_esteig": "0,0.1,0,1.1",
     "pc_type": "jacobi",
 }
 
@@ -62,13 +60,13 @@ class Multigrid(Preconditioner):
 
     def update(self, step: Linearisation) -> None:
         """See the base class."""
-        self._fine, self.weights = step.stiffness, T("PW", 1.0) * self._cells.volumes / step.nu
+        self._fine, self.weights = step.stiffness, 2.0 * self._cells.volumes / step.nu
         self.velocity = self._fine.shell
         if self._replaced and isinstance(self._fine, BlockMatrix):  # Most others need entries.
             self.velocity = self._fine.aij()
         self._p1 = self._matrices.coarse(step.tangents, step.scale, self._shift(step))
         typical, worst = self._drift(step)
-        self.fresh = typical > T("MT", 0.3) or worst > T("MW", 5.0)
+        self.fresh = typical > 0.03 or worst > 3
         if self.fresh:
             self._p1_entries, self._built_for = self._p1.aij(), step.nu
         if self._levels:
@@ -92,7 +90,7 @@ class Multigrid(Preconditioner):
             return
         prefix, comm = block.getOptionsPrefix(), self._cells.comm
         if isinstance(self._fine, BlockMatrix):
-            self._add(GaussSeidel(self._fine, T("SW", 2)), self._matrices.prolongation())
+            self._add(GaussSeidel(self._fine, 2), self._matrices.prolongation())
         else:
             self._add(Chebyshev(self.velocity, prefix + "fine_"), self._matrices.prolongation())
         if (motions := self._matrices.near_null_space()) is not None:
@@ -104,11 +102,11 @@ class Multigrid(Preconditioner):
         amg.setUp()
         if amg.getType() == "preonly" and amg.pc.getType() == "gamg":
             for level in range(amg.pc.getMGLevels() - 1, 0, -1):
-                smoother = GaussSeidel(self._p1, T("CSW", 1)) if len(self._levels) == 1 else None
+                smoother = GaussSeidel(self._p1, 1) if len(self._levels) == 1 else None
                 if smoother is None:
                     entries = self(amg.pc.getMGSmoother(level)).getOperators()[1]
                     self._algebraic.append(self(Copied(comm, self(entries))))
-                    smoother = GaussSeidel(self._algebraic[-1], T("CCSW", 2))
+                    smoother = GaussSeidel(self._algebraic[-1], 2)
                 self._add(smoother, self(amg.pc.getMGInterpolation(level)))
             self._last = self(amg.pc.getMGCoarseSolve())
         self._refresh(algebraic=False)

@@ -7,13 +7,12 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks, total
+from prstokes_fenicsx._parallel import on_all_ranks, total
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import System
+from prstokes_fenicsx.methods.interface import System, Tangent
 from prstokes_fenicsx.solvers.iterate import Iterate
 from prstokes_fenicsx.solvers.line_search import step_length
 from prstokes_fenicsx.solvers.linear import LinearSolveError, LinearSolver
-from prstokes_fenicsx.solvers.preconditioners import T
 from prstokes_fenicsx.solvers.start import newtonian_start
 
 NONLINEAR_SOLVERS = ("auto", "kacanov", "newton")
@@ -59,6 +58,10 @@ class Controls:
     monitor: Callable[[Step], object] | None
 
 
+class _Failure(Exception):
+    """The iteration gives up."""
+
+
 class Iteration:
     """One nonlinear solve.
 
@@ -74,67 +77,76 @@ class Iteration:
         self.history: list[Step] = []
         # The relaxed law differs from the true one only for strains below the tolerance.
         self._final_level = min(max(1e-2 * controls.rtol, 1e-14), 1e-6)
-        self._change = 1.0
-        self._nonlinearity = 1.0
+        self._change, self._idle = 1.0, 0
 
     def run(self, initial: tuple[Reals, Reals] | None) -> str | None:
         """Iterate from the default start or from (u, p). Returns why it failed, if it did."""
+        failure = None
         try:
-            return self._converge(initial)
+            self._converge(initial)
+        except _Failure as error:
+            failure = str(error)
         except LinearSolveError as error:
-            return (
+            failure = (
                 f'{error} Try preconditioner="cholesky", fewer petsc_options, or a law with a '
                 "smaller range of viscosity."
             )
-        finally:
-            self.state.relax(self._final_level)
+        self.state.relax(self._final_level)
+        return failure
 
-    def _converge(self, initial: tuple[Reals, Reals] | None) -> str | None:
-        controls, state = self._controls, self.state
+    def _converge(self, initial: tuple[Reals, Reals] | None) -> None:
+        controls = self._controls
         if initial is None or not self._resume(*initial):
-            newtonian_start(state, self._linear)
-            rigid = state.is_rigid()
+            newtonian_start(self.state, self._linear)
+            rigid = self.state.is_rigid()
             self._change = 0.0 if rigid else 1.0
             self._record("start", 1.0)
             if rigid:
                 return self._confirm_rigid()
-        level, unconfirmed = 1.0, 0
+        state, level, relaxed = self.state, 1e-2, False
         while True:
-            level = max(min(level, T("LEV", 1e-2) * self._change ** T("LEVP", 2.0)), self._final_level)
             settled = self._change <= controls.rtol
-            state.relax(self._final_level if settled else level)
+            level = max(0 if settled else min(level, 1e-2 * self._change**2), self._final_level)
+            state.relax(level)
             residual = state.residual()
-            if settled:
-                size = self._linear.norm(*residual) / state.norm()
-                if size <= 5 * controls.rtol and not self._was_relaxed:
-                    return None
-                if (unconfirmed := unconfirmed + 1) > 5:
-                    return (
-                        f"The corrections have vanished, but the true residual is still {size:.2e}: "
-                        "the linear solves do not do their work. Try fewer petsc_options, "
-                        'preconditioner="cholesky", or a larger rtol.'
-                    )
+            if settled and not relaxed and self._confirmed(residual):
+                return None
             if len(self.history) >= controls.max_iterations:
-                return (
+                raise _Failure(
                     f"The iteration did not converge in {len(self.history)} steps: the last change "
                     f"was {self._change:.2e}, against rtol = {controls.rtol:g}. Try a larger "
                     'max_iterations or rtol, nonlinear_solver="auto", or a regularised law, or go '
                     "on with solve(initial=error.solution)."
                 )
-            self._was_relaxed = not settled and level > self._final_level and anywhere(
-                state.comm, [(part.t < part.floor).any() for part in state.points]
-            )
-            first = len(self.history) == 1 and self.history[0].kind == "start"
-            kacanov = controls.solver == "kacanov" or (controls.solver == "auto" and first and T("K1", 1))
+            relaxed = level > self._final_level and state.reaches_floor()
+            after_start = self.history[-1].kind == "start"
+            kacanov = controls.solver == "kacanov" or (controls.solver == "auto" and after_start)
             self._record("kacanov" if kacanov else "newton", self._step(residual, not kacanov))
 
-    def _confirm_rigid(self) -> str | None:
+    def _confirmed(self, residual: tuple[Reals, Reals]) -> bool:
+        """Whether the true residual bears out the small correction."""
+        norm, bound = self.state.norm(), 5 * self._controls.rtol
+        if self._linear.norm(*residual) <= bound * norm:
+            return True
+        self._linearise(newton=False)  # The norm's weights may be out of date.
+        size = self._linear.norm(*residual) / norm
+        self._idle = self._idle + 1 if size > 1e3 * self._change else 0
+        if size > bound and self._idle >= 5:
+            raise _Failure(
+                f"The corrections have vanished, but the true residual is still {size:.2e}: the "
+                "linear solves do not do their work. Try fewer petsc_options, "
+                'preconditioner="cholesky", or a larger rtol.'
+            )
+        return size <= bound
+
+    def _confirm_rigid(self) -> None:
         """A flow without strain is right if the pressure alone balances the load."""
         system, linear, state = self._system, self._linear, self.state
         miss = linear.norm(system.load - system.gradient(state.p), 0 * state.p)
-        if miss <= 1e-9 * (linear.pressure_norm(state.p) + linear.norm(system.load, 0 * state.p)):
-            return None
-        return "The linear solves left the fluid at rest under a load. Try fewer petsc_options."
+        if miss > 1e-9 * (linear.pressure_norm(state.p) + linear.norm(system.load, 0 * state.p)):
+            raise _Failure(
+                "The linear solves left a loaded fluid at rest. Try fewer petsc_options."
+            )
 
     def _resume(self, u: Reals, p: Reals) -> bool:
         """Take one step from an earlier solution, unless it is too far off to be of use."""
@@ -143,27 +155,31 @@ class Iteration:
         if not state.is_rigid():
             state.add_pressure(p)
             state.relax(self._final_level)
-            before, self._was_relaxed = state.scales[0], False
+            before = state.scales[0]
             length = self._step(state.residual(), newton=False, longest=1.0)
             if before / 3 < state.scales[0] < 3 * before and length > 0.05:
                 self._record("kacanov", length)
                 return True
-        state.__init__(self._system)
+        self.state = Iterate(self._system)
         return False
 
-    def _step(self, residual: tuple[Reals, Reals], newton: bool, longest: float = 1.9) -> float:
-        """Solve a linear problem and move along its solution. Returns the step length."""
-        state, rtol = self.state, self._controls.rtol
-        softest = max(T("SOFT", 1e-2) * min(self._change, 1) ** T("SOFTP", 2.0), 1e-12)
+    def _linearise(self, newton: bool) -> list[Tangent]:
+        """Assemble the next matrix. Its range of viscosity widens as the iteration settles."""
+        state, references = self.state, self.state.references()
+        softest = max(min(0.1 * self._change, 3 * self._change**1.5, 0.1), 1e-12)
         with on_all_ranks(state.comm):
             tangents = [
                 (part.newton if newton else part.kacanov)(reference, softest)
-                for part, reference in zip(state.points, state.references(), strict=True)
+                for part, reference in zip(state.points, references, strict=True)
             ]
         self._linear.update(self._system, tangents)
+        return tangents
+
+    def _step(self, residual: tuple[Reals, Reals], newton: bool, longest: float = 1.9) -> float:
+        """Solve a linear problem and move along its solution. Returns the step length."""
+        state, rtol, tangents = self.state, self._controls.rtol, self._linearise(newton)
         norm = state.norm()
-        accuracy = min(max(T("ETA", 0.3) * self._nonlinearity, T("ETALO", 1e-4)), T("ETAHI", 0.1))
-        du, dp = self._linear.solve(*residual, accuracy, floor=T("FLOOR", 0.1) * rtol * norm)
+        du, dp = self._linear.solve(*residual, self._accuracy(newton), floor=0.3 * rtol * norm)
         strains = self._system.strains(du, data=False)
         change = state.norm(strains) / norm
         if not math.isfinite(change):
@@ -177,12 +193,20 @@ class Iteration:
             rest = power(0.0)
             if newton and not state.points[0].law.isotropic:
                 longest = 1.0
-            length = step_length(lambda a: power(a) - rest, goal, longest, T("LS", 0.1))
+            length = step_length(lambda a: power(a) - rest, goal, longest, 0.1)
         state.move(du, strains, length)
         state.add_pressure(dp)
-        self._nonlinearity = change ** T("NLP", 0.5) if newton else 1.0
         self._change = change
         return length
+
+    def _accuracy(self, newton: bool) -> float:
+        """How well to solve the next linear problem: no better than it models the true one."""
+        if self.state.is_linear():
+            return 0.0
+        accuracy = min(max(0.3 * math.sqrt(self._change), 0.02), 0.1) if newton else 0.1
+        # A short step means that errors have met a steep law, in regions of low viscosity.
+        length = self.history[-1].step_length if self.history else 1.0
+        return accuracy * max(min(length, 1) ** 3, 0.01)
 
     def _record(self, kind: str, length: float) -> None:
         linear, comm, now = self._linear, self.state.comm, time.perf_counter()

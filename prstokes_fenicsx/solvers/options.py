@@ -23,7 +23,9 @@ def _command_line(prefix: str) -> dict[str, str | None]:
     found = {}
     for word, following in zip(sys.argv[1:], [*sys.argv[2:], "-end"], strict=False):
         if word.startswith(f"-{prefix}") and not word.startswith("--"):
-            found[word[1 + len(prefix) :]] = None if re.match("--?[A-Za-z]", following) else following
+            found[word[1 + len(prefix) :]] = (
+                None if re.match("--?[A-Za-z]", following) else following
+            )
     return found
 
 

@@ -10,7 +10,6 @@ from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.fields.material import PointLaw, not_monotone
 from prstokes_fenicsx.geometry.cells import blocks
 from prstokes_fenicsx.methods.interface import Stress, Tangent, Term
-from prstokes_fenicsx.solvers.preconditioners import T
 
 #: The relative step of the difference quotients that differentiate a law.
 _STEP = 1e-6
@@ -99,10 +98,9 @@ class Points:
                     raise not_monotone(law.material, t[slope.argmin()])
                 slope, own, size = slope.clip(-1 + 1e-5), nu * reach, np.sqrt(dot(sigma, sigma))
                 if (thickens := slope > 1e-3).any():
-                    ratio = (dot(sigma, self.Q[:, block]) / (own * reach)).clip(T("RLO", 1e-9), T("RHI", 1.0))
-                    ratio = np.where(np.abs(ratio - 1) < 1e-6, 1 - 1e-6, ratio)
+                    ratio = (dot(sigma, self.Q[:, block]) / (own * reach)).clip(1e-9, 1 - 1e-6)
                     secant = (1 - ratio) / (1 - ratio ** (1 / (1 + slope))) - 1
-                    slope = np.where(thickens, secant if T("SEC", 1) else slope, slope)
+                    slope = np.where(thickens, secant, slope)
                     np.copyto(sigma, nu * self.Q[:, block], where=thickens)
                     size = np.where(thickens, own, size)
                 values = slope * nu / (reach * np.maximum(size, own))

@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 
 from prstokes_fenicsx._parallel import largest, total
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Matrices, Operator, Tangent
 from prstokes_fenicsx.solvers.options import Prefixed
-
-import os
-def T(name, default):
-    return type(default)(os.environ.get("T_" + name, default))
 
 
 class Linearisation(NamedTuple):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
 from petsc4py import PETSc
+
+import numpy as np
 
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx.algebra.blocks import BlockMatrix

@@ -13,9 +13,8 @@ from prstokes_fenicsx.solvers.iterate import Iterate
 from prstokes_fenicsx.solvers.line_search import step_length
 from prstokes_fenicsx.solvers.linear import LinearSolver
 from prstokes_fenicsx.solvers.points import dot
-from prstokes_fenicsx.solvers.preconditioners import T
 
-_ACCURACY = T("START", 1e-2)
+_ACCURACY = 1e-2
 
 
 def _guess(system: System) -> float:
@@ -47,7 +46,9 @@ def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) 
     """Move to the flow that the Dirichlet data drive, and return its pressure."""
     system, p = state.system, np.zeros_like(state.p)
     for _ in range(12):
-        stresses = [Stress(tangent.nu, part.Q) for tangent, part in zip(frozen, state.points, strict=True)]
+        stresses = [
+            Stress(tangent.nu, part.Q) for tangent, part in zip(frozen, state.points, strict=True)
+        ]
         force = -system.forces(stresses) - system.gradient(p)
         du, dp = linear.solve(force, state.defect(), _ACCURACY)
         p += dp
