@@ -1,0 +1,1 @@
+"""Launching measurements and reporting them. Nothing here loads MPI."""

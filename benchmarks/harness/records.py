@@ -1,0 +1,93 @@
+"""What a worker is asked, and what it answers."""
+
+import math
+import resource
+import sys
+from dataclasses import dataclass, field
+from typing import Literal
+
+METHODS = ("conforming", "symmetric", "gradient", "standard")
+
+BASELINES = {
+    "dolfinx-cr": "DOLFINx Crouzeix-Raviart",
+    "dolfinx-th": "DOLFINx Taylor-Hood",
+    "ngsolve-th": "NGSolve Taylor-Hood",
+    "ngsolve-sv": "NGSolve Scott-Vogelius",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One solve.
+
+    Attributes:
+        solver: One of our ``METHODS``, or one of the ``BASELINES``.
+        case: A case of ``contenders.cases``.
+        n: The number of squares or cubes along a side.
+        r: The exponent of the law.
+        eps: Its regularisation.
+        preconditioner: For our methods only.
+        ranks: MPI ranks, or NGSolve's threads.
+        purpose: A ``"count"`` needs no warm-up and no repeats; a ``"profile"`` runs in cProfile.
+    """
+
+    solver: str
+    case: str
+    n: int
+    r: float = 1.5
+    eps: float = 1e-6
+    preconditioner: str = "auto"
+    ranks: int = 2
+    purpose: Literal["time", "count", "profile"] = "time"
+
+    @property
+    def label(self) -> str:
+        return BASELINES.get(self.solver, f'"{self.solver}"')
+
+    @property
+    def library(self) -> str:
+        return self.solver.partition("-")[0] if self.solver in BASELINES else "ours"
+
+    @property
+    def place(self) -> str:
+        return f"{self.case}, n = {self.n}"
+
+    def __str__(self) -> str:
+        usual = vars(Job(self.solver, self.case, self.n))
+        others = [f"{key} = {value}" for key, value in vars(self).items() if value != usual[key]]
+        return ", ".join([self.label, self.place, *others])
+
+
+@dataclass
+class Result:
+    """The figures of one solve. One that is absent is NaN, and so misses every target.
+
+    Attributes:
+        seconds: From a finished mesh to the solution.
+        megabytes: The sum of the ranks' peak resident memory, up to the end of the solve.
+        unknowns: Velocity and pressure.
+        error: ‖F(Du) - F(Du_h)‖, where the case has an exact solution.
+        norm: ‖F(Du_h)‖, where it has none.
+        steps: Nonlinear steps. Ours include the Newtonian start; the baselines' do not.
+        iterations: MINRES iterations, over all steps.
+        preconditioner: The one in use at the last step.
+        phases: The seconds of each phase, from a profile.
+        failure: Why there is no solution.
+    """
+
+    seconds: float = math.nan
+    megabytes: float = math.nan
+    unknowns: float = math.nan
+    error: float = math.nan
+    norm: float = math.nan
+    steps: float = math.nan
+    iterations: float = math.nan
+    preconditioner: str = ""
+    phases: dict[str, float] = field(default_factory=dict)
+    failure: str = ""
+
+
+def peak_megabytes() -> float:
+    """The largest resident memory that this process has had."""
+    units = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units

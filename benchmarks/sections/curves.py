@@ -1,0 +1,59 @@
+"""Error against time."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from harness.launcher import Bench
+from harness.records import Job, Result
+from harness.tables import details
+
+_CASES = {"smooth": "Smooth solution", "jump": "Singular velocity, jump in the pressure"}
+
+#: A colour and a line for each solver. Ours are solid.
+_STYLES = {
+    "conforming": ("#0072b2", "o-"),
+    "symmetric": ("#56b4e9", "s-"),
+    "dolfinx-th": ("#d55e00", "^--"),
+    "ngsolve-th": ("#e69f00", "v--"),
+    "ngsolve-sv": ("#009e73", "D--"),
+}
+
+_SIZES, _QUICK_SIZES = (8, 16, 32, 64, 128, 256), (4, 8, 16)
+
+#: A curve ends at the first point that takes longer. The next would take over four times that.
+_LAST_SECONDS = 2.5
+
+
+def _refine(bench: Bench, solver: str, case: str) -> None:
+    for n in _QUICK_SIZES if bench.quick else _SIZES:
+        job = Job(solver, case, n)
+        if not (bench.can_run(job) and bench.measure(job).seconds <= _LAST_SECONDS):
+            return
+
+
+def _plot(measurements: dict[Job, Result], path: Path) -> None:
+    from matplotlib.figure import Figure  # No other section needs it.
+
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    panels = figure.subplots(1, len(_CASES), sharex=True, sharey=True)
+    for axes, (case, title) in zip(panels, _CASES.items(), strict=True):
+        for solver, (colour, line) in _STYLES.items():
+            jobs = [job for job in measurements if (job.solver, job.case) == (solver, case)]
+            if jobs:
+                points = [(measurements[job].seconds, measurements[job].error) for job in jobs]
+                axes.loglog(*zip(*points, strict=True), line, color=colour, label=jobs[0].label)
+        axes.set(title=title, xlabel="seconds on two cores")
+        axes.grid(alpha=0.3)
+    panels[0].set_ylabel(r"velocity error $\|F(Du) - F(Du_h)\|$")
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.savefig(path, dpi=130)
+
+
+def report(bench: Bench) -> Iterator[str]:
+    for case in _CASES:
+        for solver in _STYLES:
+            _refine(bench, solver, case)
+    _plot(bench.used, bench.output / "curves.png")
+    yield "![Velocity error against time](curves.png)"
+    yield details(bench.used)

@@ -1,0 +1,31 @@
+"""Ten times the unknowns, with multigrid."""
+
+from collections.abc import Iterator
+
+from harness.launcher import Bench
+from harness.records import Job
+from harness.tables import details, table, times, verdict
+
+TIME_LIMIT, MEMORY_LIMIT = 15, 11
+
+#: The meshes with about 0.5 and 5 million unknowns.
+_SIZES = {"cavity": (177, 560), "cavity3d": (23, 49)}
+_CONFORMING_SIZES = {"cavity": (158, 500), "cavity3d": (20, 44)}
+_QUICK_SIZES = {"cavity": (12, 38), "cavity3d": (3, 7)}
+
+
+def report(bench: Bench) -> Iterator[str]:
+    rows = []
+    for method in bench.scaling_methods:
+        sizes = _CONFORMING_SIZES if method == "conforming" else _SIZES
+        for case, pair in (_QUICK_SIZES if bench.quick else sizes).items():
+            small, large = (bench.measure(Job(method, case, n, preconditioner="amg")) for n in pair)
+            growth = large.unknowns / small.unknowns
+            time = 10 / growth * large.seconds / small.seconds
+            memory = 10 / growth * large.megabytes / small.megabytes
+            outcome = verdict(time <= TIME_LIMIT, memory <= MEMORY_LIMIT)
+            rows.append([case, f'"{method}"', *map(times, (growth, time, memory)), outcome])
+    yield "The ratios of time and memory are scaled to exactly ten times the unknowns."
+    limits = [f"Time (≤ {TIME_LIMIT}×)", f"Memory (≤ {MEMORY_LIMIT}×)"]
+    yield table(["Case", "Method", "Unknowns", *limits, "Outcome"], rows)
+    yield details(bench.used)

@@ -1,0 +1,81 @@
+"""The benchmarks compare like with like. Nothing here is timed."""
+
+import json
+import math
+
+import pytest
+
+from contenders import ours, phases, plain_dolfinx
+from harness import launcher, reports
+from harness.records import METHODS, Job, Result
+from sections import targets
+
+
+def test_conforming_and_taylor_hood_converge_alike_to_the_smooth_solution():
+    for solve, solver in [(ours.solve, "conforming"), (plain_dolfinx.solve, "dolfinx-th")]:
+        coarse, fine = (solve(Job(solver, "smooth", n)).error for n in (4, 8))
+        assert math.log2(coarse / fine) == pytest.approx(2, abs=0.1)
+        assert fine == pytest.approx(6.3e-3, rel=0.03)
+
+
+def test_only_taylor_hood_suffers_from_the_jump_in_the_pressure():
+    robust = ours.solve(Job("conforming", "jump", 8))
+    assert 20 * robust.error < plain_dolfinx.solve(Job("dolfinx-th", "jump", 8)).error
+
+
+@pytest.mark.parametrize(
+    ("method", "baseline", "case", "n", "r", "tolerance"),
+    [
+        ("gradient", "dolfinx-cr", "cavity", 12, 1.5, 0.01),
+        ("gradient", "dolfinx-cr", "cavity", 12, 2.0, 0.01),
+        ("gradient", "dolfinx-cr", "cavity3d", 4, 1.5, 0.05),
+        ("conforming", "dolfinx-th", "cavity", 12, 1.5, 0.01),
+    ],
+)
+def test_the_baselines_solve_our_cavity(method, baseline, case, n, r, tolerance):
+    """They differ a little even on the same space: we take facet means of the lid's speed."""
+    expected = plain_dolfinx.solve(Job(baseline, case, n, r))
+    result = ours.solve(Job(method, case, n, r))
+    assert result.norm == pytest.approx(expected.norm, rel=tolerance)
+    assert result.unknowns == expected.unknowns or method == "conforming"
+
+
+@pytest.mark.parametrize("case", ["solcx", "stretched", "thin"])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_hard_cases_have_a_flow(method, case):
+    assert ours.solve(Job(method, case, 6)).norm > 0
+
+
+def test_the_profile_finds_every_phase():
+    """It knows the solver's functions by name, so a renamed one would empty its phase."""
+    spent = ours.solve(Job("conforming", "smooth", 4, purpose="profile")).phases
+    assert all(spent[phase] != 0 for phase in phases.PHASES)
+
+
+@pytest.mark.parametrize(
+    ("result", "met"),
+    [
+        (Result(seconds=1.0, megabytes=1.0, error=1e-5), 5),
+        (Result(seconds=5.0, megabytes=1.0, error=1e-5), 1),
+        (Result(seconds=1.0, megabytes=3.0, error=1e-5), 3),
+        (Result(seconds=1.0, megabytes=1.0, error=1e-3), 3),
+        (Result(failure="It diverged."), 0),
+    ],
+)
+def test_a_target_needs_time_memory_and_error(monkeypatch, tmp_path, result, met):
+    baseline = Result(seconds=12.0, megabytes=2.0, error=1e-5)
+    monkeypatch.setattr(launcher, "has_ngsolve", lambda: True)
+    monkeypatch.setattr(launcher, "_launch", lambda j: result if j.library == "ours" else baseline)
+    bench = launcher.Bench(tmp_path)
+    text = reports.save(bench, "targets", "Targets", list(targets.report(bench)))
+    rows = [row for row in text.splitlines() if "faster" in row]
+    assert sum(row.endswith("| met |") for row in rows) == met
+    assert len(json.loads((tmp_path / "targets.json").read_text())["runs"]) == len(bench.used)
+
+
+def test_ngsolve_is_skipped_where_it_is_missing(monkeypatch, tmp_path):
+    monkeypatch.setattr(launcher, "has_ngsolve", lambda: False)
+    monkeypatch.setattr(launcher, "_launch", lambda job: Result(1.0, 1.0, error=1e-5))
+    bench = launcher.Bench(tmp_path)
+    assert "skipped: no NGSolve" in next(targets.report(bench))
+    assert all(job.library != "ngsolve" for job in bench.used)
