@@ -22,7 +22,7 @@ def measure(job: Job) -> Result:
     if job.purpose != "count":
         # On a tiny mesh "auto" would never reach the code of the multigrid cycle.
         for preconditioner in ("amg", "cholesky") if job.library == "ours" else ("auto",):
-            solve(replace(job, n=2, preconditioner=preconditioner, purpose="count"))
+            solve(replace(job, n=3, preconditioner=preconditioner, purpose="count"))
         gc.collect()
     return solve(job)
 

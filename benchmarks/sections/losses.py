@@ -25,10 +25,11 @@ def _same_mesh(bench: Bench) -> Iterator[tuple[str, Job, Job]]:
 
 def _same_error(bench: Bench) -> tuple[str, Job, Job]:
     """Our first-order method, and Taylor-Hood on a mesh that just gives as small an error."""
-    ours, trial = Job("symmetric", "smooth", bench.size(128, 16)), Job("dolfinx-th", "smooth", 8)
-    excess = bench.measure(trial).error / bench.measure(ours).error
-    n = trial.n if math.isnan(excess) else math.ceil(trial.n * math.sqrt(excess))
-    return "First order, to the same error", ours, replace(trial, n=n)
+    ours, trial = Job("symmetric", "smooth", bench.size(128, 16)), Job("dolfinx-th", "smooth", 4)
+    goal = bench.measure(ours).error
+    while (excess := bench.measure(trial).error / goal) > 1:
+        trial = replace(trial, n=math.ceil(trial.n * math.sqrt(excess)))
+    return "First order, to the same error", ours, trial
 
 
 def report(bench: Bench) -> Iterator[str]:

@@ -16,7 +16,7 @@ _METHODS = ("gradient", "symmetric", "conforming")
 
 #: The meshes on which iterations are counted. The middle one is also run on each number of ranks.
 _SIZES = {"cavity": (32, 64, 128), "cavity3d": (4, 8, 12)}
-_QUICK_SIZES = {"cavity": (8, 16, 24), "cavity3d": (2, 3, 4)}
+_QUICK_SIZES = {"cavity": (8, 16, 24), "cavity3d": (3, 4, 5)}
 
 
 def _speedup(bench: Bench, case: str, n: int) -> list[str]:

@@ -10,7 +10,7 @@ TIME_LIMIT, MEMORY_LIMIT = 15, 11
 
 #: The meshes with about 0.5 and 5 million unknowns.
 _SIZES = {"cavity": (177, 560), "cavity3d": (23, 49)}
-_CONFORMING_SIZES = {"cavity": (158, 500), "cavity3d": (20, 44)}
+_CONFORMING_SIZES = {"cavity": (158, 500), "cavity3d": (19, 42)}
 _QUICK_SIZES = {"cavity": (12, 38), "cavity3d": (3, 7)}
 
 

@@ -12,7 +12,7 @@ LIMITS = {1.1: 15, 1.5: 15, 3.0: 15, 5.0: 25, 10.0: 25}
 
 def report(bench: Bench) -> Iterator[str]:
     rows = []
-    for case, n in [("cavity", bench.size(64, 8)), ("cavity3d", bench.size(6, 2))]:
+    for case, n in [("cavity", bench.size(64, 8)), ("cavity3d", bench.size(6, 3))]:
         for method in METHODS:
             jobs = [Job(method, case, n, r, eps=0.0, purpose="count") for r in LIMITS]
             runs = {job.r: bench.measure(job) for job in jobs}

@@ -31,7 +31,7 @@ RACES = [
     Race(Job("gradient", "cavity3d", 24), [Job("dolfinx-cr", "cavity3d", 24)], 12, lean=True),
     Race(
         Job("conforming", "smooth", 125),
-        [Job("dolfinx-th", "smooth", 125), Job("ngsolve-th", "smooth", 125)],
+        [Job("dolfinx-th", "smooth", 126), Job("ngsolve-th", "smooth", 126)],
         speedup=2,
         error=2.6e-5,
     ),
