@@ -60,7 +60,7 @@ def say(text: str) -> None:
 # whichever ranks hold the cells.
 
 
-def sweep(method: str, n: int, r: float, strengths: Sequence[float] = STRENGTHS) -> Sweep:
+def sweep(method: str, n: int, r: float, strengths: Sequence[float]) -> Sweep:
     """Solve on a mesh of ``n`` squares a side, for each λ in ``strengths``."""
     msh = mesh.create_unit_square(comm, n, n, diagonal=mesh.DiagonalType.crossed)
     x, y = ufl.SpatialCoordinate(msh)
@@ -148,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Sweep]:
     say(f"{'λ':10}" + "".join(f"{strength:9.0e}" for strength in STRENGTHS[1:]))
     sweeps = {}
     for method in METHODS:
-        sweeps[method] = sweep(method, args.n, args.r)
+        sweeps[method] = sweep(method, args.n, args.r, STRENGTHS)
         say(f"{method:10}" + "".join(f"{c:9.1e}" for c in changes(sweeps[method]).values()))
     if comm.rank == 0:
         draw(sweeps, args.r, args.output / "pressure_robustness.png")

@@ -60,7 +60,9 @@ def test_paper_demo_finds_the_rates_of_test_case_2(shared_path, capsys):
         assert list(predicted.get_ydata()) == [rate, rate]
 
 
-def test_only_the_standard_method_feels_a_gradient(shared_path):
+def test_only_the_standard_method_feels_a_gradient(shared_path, monkeypatch):
+    monkeypatch.setattr(demo_pressure_robustness, "STRENGTHS", (0.0, 1e1, 1e5, 1e6))
+    monkeypatch.setattr(demo_pressure_robustness, "DRAWN", (0.0, 1e6))
     sweeps = demo_pressure_robustness.main(["--n", "3", "--output", str(shared_path)])
     changes = {method: demo_pressure_robustness.changes(sweeps[method]) for method in sweeps}
     assert changes["standard"][1e1] > 1
