@@ -134,8 +134,13 @@ def main(argv: Sequence[str] | None = None) -> float:
     if msh.geometry.dim != 2:
         parser.error(f"{args.mesh} is not a plane mesh.")
     sc.say(f"Solving on {sc.cell_count(msh)} triangles")
-    solution = solve(msh, args.method, args.index, monitor=True)
-    drag, lift = solution.force(obstacle(msh))
+    try:
+        solution = solve(msh, args.method, args.index, monitor=True)
+        drag, lift = solution.force(obstacle(msh))
+    except ValueError as error:
+        if args.mesh is None:
+            raise
+        parser.error(f"{args.mesh} must be a rectangular channel along x with a hole. {error}")
     sc.say(f"Drag {drag:.3f}, lift {lift:.1e}")
     if args.index == 1 and not args.mesh:
         sc.say(f"That is {drag / NEWTONIAN_DRAG - 1:+.3%} from the benchmark's {NEWTONIAN_DRAG}")
@@ -147,3 +152,16 @@ def main(argv: Sequence[str] | None = None) -> float:
 
 if __name__ == "__main__":
     main()
+
+# ## Result
+#
+# ![](../docs/images/cylinder.png)
+#
+# | `--cells` | Triangles | `conforming` | `symmetric` |
+# |---|---|---|---|
+# | 12 | 576 | 132.51 | 136.84 |
+# | 24 | 2,304 | 132.27 | 133.59 |
+# | 48 | 9,216 | 132.32 | 132.68 |
+#
+# Both approach 132.36. The polygon is a little smaller than the circle, which lowers the drag.
+# With `--index 0.5` the fluid thins in the gaps, and the drag falls to 58.47.

@@ -188,3 +188,15 @@ def main(argv: Sequence[str] | None = None) -> Array:
 
 if __name__ == "__main__":
     main()
+
+# ## Result
+#
+# ![](../docs/images/smoothing_operator.png)
+#
+# | Pressure | Error without E | Error with E |
+# |---|---|---|
+# | 1 | 0.609 | 0.988 |
+# | 1e3 | 21.1 | 0.988 |
+# | 1e6 | 21,101 | 0.988 |
+#
+# Where the pressure is small, E costs a modest factor. Where it is large, E saves the solution.

@@ -164,3 +164,10 @@ def main(argv: Sequence[str] | None = None) -> tuple[float, float, float]:
 
 if __name__ == "__main__":
     main()
+
+# ## Result
+#
+# ![](../docs/images/tracer.png)
+#
+# The blob is drawn out along the streamlines, and its total is kept to round-off. At t = 3 a
+# uniform tracer is still 1 to about 1e-12. With the P1 interpolant it is off by up to 1.9.
