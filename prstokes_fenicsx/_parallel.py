@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import pickle
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -39,6 +42,14 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     raise error if error is not None and comm.rank == first else shared
 
 
+def warn(message: str) -> None:
+    """Issue a warning that points at the user's line."""
+    package, frame, level = os.path.dirname(__file__), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether any entry of ``flags`` is true on any rank."""
     return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
@@ -46,13 +57,18 @@ def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
 
 def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The sum of ``values`` over all ranks."""
-    return float(comm.allreduce(float(np.sum(values))))
+    return float(comm.allreduce(float(np.asarray(values).sum())))
 
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest of ``values`` on all ranks; minus infinity if there are none."""
     local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
     return float(comm.allreduce(float(local), op=MPI.MAX))
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of ``count`` over the lower ranks."""
+    return int(MPI.Intracomm(comm).exscan(count) or 0)
 
 
 def reduced(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> npt.NDArray[np.float64]:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
+from prstokes_fenicsx._parallel import offset
 from prstokes_fenicsx._types import Indices, Reals
 
 T = TypeVar("T")
@@ -68,7 +69,7 @@ def sparse_matrix(
     matrix.setSizes([(size, PETSc.DETERMINE) for size in shape], blocks)
     matrix.setType("aij")
     # PETSc would keep several indices for each entry, so it only sums what crosses between ranks.
-    first = comm.exscan(shape[0]) or 0
+    first = offset(comm, shape[0])
     away = (rows < first) | (rows >= first + shape[0])
     matrix.setPreallocationCOO(
         rows[away].astype(PETSc.IntType), columns[away].astype(PETSc.IntType)

@@ -96,7 +96,7 @@ class PointForces(Load):
         forces = shared_array(cells, self._forces, "The array of forces of PointForces")
         if points.shape != forces.shape:
             raise ValueError(
-                f"PointForces has points of shape {points.shape} but forces of shape {forces.shape}."
+                f"PointForces has points of shape {points.shape}, but forces of {forces.shape}."
             )
         hits = locate(cells, points)
         if not hits.counts.all():

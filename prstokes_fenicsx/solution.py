@@ -47,9 +47,7 @@ class Solution:
     @cached_property
     def velocity(self) -> Expr:
         """The conforming, divergence-free velocity E u_h, in UFL. Integrate it with :attr:`dx`."""
-        space = self._flow.space
-        smooth = space.function(self._flow.smooth[: space.owned], "velocity")
-        return Correction(self._cells.msh)(smooth)
+        return Correction(self._cells.msh).tabulated(self._flow.space, self._flow.smooth)
 
     @cached_property
     def dx(self) -> ufl.Measure:

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from prstokes_fenicsx._jit import compile_library
 from prstokes_fenicsx._native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._parallel import offset
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Indices, Reals
 
@@ -73,7 +74,7 @@ class Storage:
     ) -> None:
         """Make room for the lower local ``pairs``, and for the places of the ``given`` blocks."""
         self.comm, self.size, self.owned = comm, size, owned
-        self.first = comm.exscan(owned) or 0
+        self.first = offset(comm, owned)
         local = given.columns - self.first
         inside = (local >= 0) & (local < owned)
         self._lower, self._outside = np.flatnonzero(inside & (local <= given.rows)), ~inside
@@ -90,10 +91,10 @@ class Storage:
         )
         self.blocks = aligned_zeros(pattern.nnz, size, size)
 
-        self.rim, rows = np.unique(given.rows[self._outside], return_inverse=True)
-        self.ghosts, columns = np.unique(given.columns[self._outside], return_inverse=True)
-        pattern = _pattern(rows, columns, (len(self.rim), len(self.ghosts)))
-        self._outside_positions = _positions(pattern, rows, columns)
+        self.rim, i = np.unique(given.rows[self._outside], return_inverse=True)
+        self.ghosts, j = np.unique(given.columns[self._outside], return_inverse=True)
+        pattern = _pattern(i, j, (len(self.rim), len(self.ghosts)))
+        self._outside_positions = _positions(pattern, i, j)
         arrays = np.zeros((pattern.nnz, size, size)), pattern.indices, pattern.indptr
         self.coupling = sparse.bsr_array(arrays, tuple(size * n for n in pattern.shape))
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
+from prstokes_fenicsx._parallel import warn
 from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.pieces import Pieces
@@ -37,6 +36,6 @@ def balanced(means: Reals, boundary: Boundary, pieces: Pieces, closed: Mask) -> 
                 f"{finding} An incompressible fluid needs the two equal: correct the data, or open "
                 "an outlet with Pressure or Traction."
             )
-        warnings.warn(f"{finding} Both were scaled to agree.", stacklevel=6)
+        warn(f"{finding} Both were scaled to agree.")
     factor = excess / np.where(inflow + outflow > 0, inflow + outflow, 1)
     return means - (factor[piece] * np.abs(speed))[:, None] * boundary.normals

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks
+from prstokes_fenicsx._parallel import anywhere, on_all_ranks, warn
 from prstokes_fenicsx._types import Indices, Mask, Names, Place, Reals
 from prstokes_fenicsx.fields.field import is_function_of_x
 from prstokes_fenicsx.geometry.cells import Sites
@@ -139,7 +138,5 @@ class Boundary:
         if not anywhere(self.comm, mask):
             raise ValueError(f"The {label} matches no facet of the boundary, only interior ones.")
         if anywhere(self.comm, marked & ~self._outer):
-            warnings.warn(
-                f"The {label} also marks interior facets, which are left out.", stacklevel=4
-            )
+            warn(f"The {label} also marks interior facets, which are left out.")
         return mask

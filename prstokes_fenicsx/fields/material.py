@@ -100,8 +100,9 @@ class Material:
 
     def prepare(self, reference: Reals) -> None:
         """Make ready for :meth:`values` at the points ``reference``. Collective."""
-        for source in (self._leaves, *self._fields.values()):
-            source.prepare(reference)
+        self._leaves.prepare(reference)
+        for field in self._fields.values():
+            field.prepare(reference)
 
     def values(self, sites: Sites) -> PointLaw:
         """The law with its present coefficients at ``sites``. An error stays on this rank."""

@@ -54,8 +54,8 @@ class Discretisation:
 
     def _smoothing(self) -> PETSc.Mat:
         if self._smoother is None:
-            spaces = self.space("smoothed"), self.unknowns
-            self._smoother = smoothing_matrix(*map(self.setting.constraints, spaces))
+            limits = self.setting.constraints
+            self._smoother = smoothing_matrix(limits(self.space("smoothed")), limits(self.unknowns))
         return self._smoother
 
     def destroy(self) -> None:

@@ -55,8 +55,8 @@ class MethodMatrices:
         return self._parts[name]
 
     def _smoothing(self) -> PETSc.Mat:
-        spaces = self._model.tested, self._scheme.unknowns
-        return self._once("E", lambda: smoothing_matrix(*map(self._limits, spaces), True))
+        W, V = self._limits(self._model.tested), self._limits(self._scheme.unknowns)
+        return self._once("E", lambda: smoothing_matrix(W, V, homogeneous=True))
 
     def _assembled(
         self,

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from prstokes_fenicsx._parallel import reduced
 from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx.boundary.constraints import node_normals
 from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.interface import Stress
 
@@ -42,31 +43,40 @@ class Reactions:
         if self._others is not None:
             residual += scheme.gathered(self._others, scheme.method.tested)
         nodes = scheme.unknowns.facets[boundary.cell, boundary.side]
+        residual -= scheme.setting.constraints(scheme.unknowns).project(residual.copy())
         return scheme.unknowns.ghosted(residual)[nodes] + self._known
 
-    @cached_property
-    def _on_rims(self) -> Reals:
-        """The part that vertices and edges carry, shared among the facets that constrain them."""
+    def _on_rims(self, corners: bool) -> Reals:
+        """The part that vertices and edges carry, shared among the facets that constrain them.
+
+        Without ``corners``, only the tangential part where the boundary is smooth is counted. At
+        a corner, the pressure on one side would pass for shear on the other.
+        """
         scheme, method, shares = self._scheme, self._scheme.method, np.zeros_like(self._known)
         parts = [self._viscous] if method.symmetric else []
         parts += [] if self._others is None else [self._others]
-        if parts and method.tested != "cr":
-            space, residual = scheme.space(method.tested), np.sum(parts, axis=0)
-            residual -= scheme.setting.constraints(space).project(residual.copy())
-            holding = ~scheme.setting.free
-            nodes = scheme.boundary.nodes(space, holding)[:, :-1]
-            counts = space.count(nodes)[nodes, None]
-            shares[holding] = (space.ghosted(residual)[nodes] / counts).sum(axis=1)
+        if not parts or method.tested == "cr":
+            return shares
+        space, residual = scheme.space(method.tested), np.sum(parts, axis=0)
+        residual -= scheme.setting.constraints(space).project(residual.copy())
+        local, holding = space.ghosted(residual), ~scheme.setting.free
+        if not corners:
+            rim, across, _ = node_normals(space, scheme.boundary, np.ones_like(holding))
+            smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5
+            local[rim] = (local[rim] - np.einsum("nij,nj->ni", across, local[rim])) * smooth
+        nodes = scheme.boundary.nodes(space, holding)[:, :-1]
+        shares[holding] = (local[nodes] / space.count(nodes)[nodes, None]).sum(axis=1)
         return shares
 
     def force(self, mask: Mask) -> Reals:
         """The force of the fluid on the selected facets."""
-        return -reduced(self._scheme.comm, (self._on_facets + self._on_rims)[mask].sum(axis=0))
+        totals = self._on_facets + self._on_rims(corners=True)
+        return -reduced(self._scheme.comm, totals[mask].sum(axis=0))
 
     def shear_stress(self, mask: Mask) -> fem.Function:
         """The tangential force of the fluid per area, averaged from the facets to the vertices."""
         boundary, p1 = self._scheme.boundary, self._scheme.space("p1")
-        force, n = -self._on_facets[mask], boundary.normals[mask]
+        force, n = -(self._on_facets + self._on_rims(corners=False))[mask], boundary.normals[mask]
         shear = force - (force * n).sum(axis=1, keepdims=True) * n
         rows = np.hstack([shear, boundary.areas[mask, None]])
         sums = p1.accumulate(boundary.nodes(p1, mask), rows.repeat(p1.dim, axis=0))[: p1.owned]

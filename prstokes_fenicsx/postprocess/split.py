@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from prstokes_fenicsx._parallel import offset
 from prstokes_fenicsx.boundary.modes import node_coordinates
 from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric, split_simplices
 from prstokes_fenicsx.postprocess.flow import Flow
@@ -20,7 +21,7 @@ def _split_mesh(p1: Space) -> mesh.Mesh:
     """Split each cell on the rank that owns it. Part ``s`` has the centroid for vertex ``s``."""
     cells, comm, dim = p1.cells, p1.comm, p1.dim
     # A rank hands in its vertices and then its centroids, which shifts the vertices' numbers.
-    first = (comm.exscan(p1.owned) or 0) + cells.first
+    first = offset(comm, p1.owned) + cells.first
     numbers = p1.ghosted(np.repeat(first + np.arange(p1.owned, dtype=float), dim))[:, 0]
     parts = np.repeat(numbers.astype(np.int64)[p1.nodes][:, None], dim + 1, axis=1)
     corner = np.arange(dim + 1)

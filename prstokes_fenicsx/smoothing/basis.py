@@ -83,6 +83,7 @@ class Basis:
         on_facet: For each facet, the nodes on its closure: vertices, edges, the facet itself.
         roles: Where those stand in the full list of a facet's vertices, edges and mean.
         positions: Barycentric coordinates of the nodes.
+        correction: Its coefficients, by monomial, component, node and direction.
     """
 
     def __init__(self, dim: int, kind: Kind) -> None:
@@ -102,7 +103,7 @@ class Basis:
         dofs = [e for group in self._scalar.entity_dofs for e in group]
         pairs = zip(entities, dofs, strict=True)
         self.positions = np.array([np.eye(dim + 1)[e].mean(axis=0) for e, has in pairs if has])
-        self._correction = None if self.affine else self._corrections()
+        self.correction = None if self.affine else self._corrections()
 
     def shapes(self, points: Reals) -> Reals:
         """The scalar shape functions, by point and node. On facets they need no correction."""
@@ -112,7 +113,6 @@ class Basis:
         return np.asarray(self._scalar.tabulate(1, points))[1:, :, :, 0].transpose(1, 2, 0)
 
     def _corrections(self) -> Reals:
-        """Coefficients of the correction, by monomial, component, node and direction."""
         vertices = np.eye(self.dim + 1)[:, 1:]
         slopes, cubic = self._slopes(vertices), 0.0
         if self.dim == 3:
@@ -126,15 +126,15 @@ class Basis:
     def values(self, points: Reals) -> Reals:
         """Φ by point, component, node and direction."""
         table = np.einsum("qn,aj->qanj", self.shapes(points), np.eye(self.dim))
-        if self._correction is not None:
-            table -= np.tensordot(bubbles.monomials(points)[0], self._correction, 1)
+        if self.correction is not None:
+            table -= np.tensordot(bubbles.monomials(points)[0], self.correction, 1)
         return table
 
     def gradients(self, points: Reals) -> Reals:
         """∇Φ by point, component, derivative, node and direction."""
         table = np.einsum("qnb,aj->qabnj", self._slopes(points), np.eye(self.dim))
-        if self._correction is not None:
-            table -= np.einsum("qib,ianj->qabnj", bubbles.monomials(points)[1], self._correction)
+        if self.correction is not None:
+            table -= np.einsum("qib,ianj->qabnj", bubbles.monomials(points)[1], self.correction)
         return table
 
 

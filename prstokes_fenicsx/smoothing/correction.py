@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from prstokes_fenicsx._types import Expr
+from prstokes_fenicsx._types import Expr, Reals
 from prstokes_fenicsx.geometry.quadrature import facet_vertices, split_rule
 from prstokes_fenicsx.smoothing import bubbles
+from prstokes_fenicsx.smoothing.space import Space
 
 
 def split_measure(msh: mesh.Mesh, degree: int) -> ufl.Measure:
@@ -24,6 +25,14 @@ def split_measure(msh: mesh.Mesh, degree: int) -> ufl.Measure:
         "quadrature_weights": rule.weights / math.factorial(dim),
     }
     return ufl.Measure("dx", domain=msh, metadata=metadata)
+
+
+def _entries(tensor: Expr) -> np.ndarray:
+    """The scalar entries of a UFL tensor."""
+    entries = np.empty(tensor.ufl_shape, dtype=object)
+    for index in np.ndindex(entries.shape):
+        entries[index] = tensor[index]
+    return entries
 
 
 class Correction:
@@ -40,44 +49,57 @@ class Correction:
         X.x.array.reshape(-1, self._dim)[V.dofmap.list] = V.element.interpolation_points
         return X
 
+    def _coordinates(self) -> tuple[list[Expr], Expr]:
+        """The barycentric coordinates, and the least of them."""
+        X = list(self._reference_coordinates)
+        lam = [1 - sum(X), *X]
+        return lam, reduce(ufl.min_value, lam)
+
+    def _monomials(self) -> list[Expr]:
+        lam, least = self._coordinates()
+        hats = [(self._dim + 1) * least, *(value - least for value in lam)]
+        return [math.prod(hats[k] for k in ks) for ks in bubbles.monomial_factors(self._dim)]
+
     def __call__(self, v: Expr) -> Expr:
-        """The corrected field."""
-        d, X, J = self._dim, self._reference_coordinates, ufl.Jacobian(self._msh)
-        if getattr(v, "ufl_shape", None) != (d,):
-            raise ValueError(f"The field to correct must be a UFL expression of shape ({d},).")
-        lam = [1 - sum(X[i] for i in range(d)), *(X[i] for i in range(d))]
-        least = reduce(ufl.min_value, lam)
-        mu = (d + 1) * least
-        y = [J * ufl.as_vector(corner[1:] - 1 / (d + 1)) for corner in np.eye(d + 1)]
-        grad_div, corrected = ufl.grad(ufl.div(v)), v
-        if d == 3:
-            hats = [mu, *(value - least for value in lam)]
-            faces, cubic = self._face_bubbles(v, lam, hats, y)
-            grad_div, corrected = grad_div - ufl.grad(ufl.div(faces)), v - cubic
-        for a in range(d + 1):
-            corrected += mu * (lam[a] - least / 2) * ufl.dot(y[a], grad_div) * y[a]
-        return corrected
+        """Correct a field in the part of W0 that E reaches."""
+        if getattr(v, "ufl_shape", None) != (self._dim,):
+            raise ValueError(f"The field to correct must be a UFL vector of length {self._dim}.")
+        return self._quadratic(v) if self._dim == 2 else self._cubic(v)
 
-    def _face_bubbles(
-        self, v: Expr, lam: list[Expr], hats: list[Expr], y: list[Expr]
-    ) -> tuple[Expr, Expr]:
-        """The face bubbles in ``v``, and their correction.
+    def _quadratic(self, v: Expr) -> Expr:
+        """The closed form for a linear divergence."""
+        d, (lam, least) = self._dim, self._coordinates()
+        mu, grad_div = (d + 1) * least, ufl.grad(ufl.div(v))
+        corners = np.eye(d + 1)[:, 1:] - 1 / (d + 1)
+        y = [ufl.Jacobian(self._msh) * ufl.as_vector(corner) for corner in corners]
+        terms = ((lam[a] - least / 2) * ufl.dot(y[a], grad_div) * y[a] for a in range(d + 1))
+        return v + mu * sum(terms, ufl.zero(d))
 
-        Along the edges of a face, only that face's bubble has a third derivative.
+    def _cubic(self, v: Expr) -> Expr:
+        """P1 plus face bubbles. Along a face, only its own bubble has a third derivative.
+
+        The sums are spelt out, as FFCx takes minutes over nested tensor contractions.
         """
-        third, K = ufl.grad(ufl.grad(ufl.grad(v))), ufl.JacobianInverse(self._msh)
-        faces, weights = ufl.zero(3), []
+        J, K = _entries(ufl.Jacobian(self._msh)), _entries(ufl.JacobianInverse(self._msh))
+        third = _entries(ufl.grad(ufl.grad(ufl.grad(v))))
+        third = third[:, *np.sort(np.indices((3, 3, 3)), axis=0)]  # Derivatives commute.
+        corners = np.eye(4, dtype=int)[:, 1:]
+        weights = []
         for a, b, c in facet_vertices(3):
-            weight = -ufl.dot(ufl.dot(ufl.dot(third, y[b] - y[a]), y[b] - y[a]), y[c] - y[a]) / 2
-            faces += lam[a] * lam[b] * lam[c] * weight
-            weights.append(K * weight)
-        monomials = [math.prod(hats[k] for k in factors) for factors in bubbles.monomial_factors(3)]
-        table = bubbles.face_correction()
-        cubic = ufl.zero(3)
-        for face, weight in enumerate(weights):
-            rows = [
-                [ufl.dot(ufl.as_vector(monomials), ufl.as_vector(entry)) for entry in row]
-                for row in table[:, :, face].transpose(1, 2, 0)
-            ]
-            cubic += ufl.as_matrix(rows) * weight
-        return faces, ufl.Jacobian(self._msh) * cubic
+            along, across = J @ (corners[b] - corners[a]), J @ (corners[c] - corners[a])
+            weights.append(K @ (third @ along @ along @ across))
+        table = np.round(-bubbles.face_correction() / 2, 13).astype(object)
+        shapes = np.tensordot(np.array(self._monomials()), table, 1).reshape(3, -1)
+        return v - ufl.as_vector(list(J @ (shapes @ np.concatenate(weights))))
+
+    def tabulated(self, space: Space, local: Reals) -> Expr:
+        """The corrected field with fixed nodal values, which compiles far faster."""
+        cells, monomials = space.cells, self._monomials()
+        v = space.function(local[: space.owned], "velocity")
+        bubble = fem.Function(fem.functionspace(self._msh, ("DG", 0, (len(monomials), self._dim))))
+        assert space.basis.correction is not None
+        weights = space.evaluate(local, space.basis.correction, np.arange(cells.count))
+        dofs = bubble.function_space.dofmap.list[: cells.count, 0]
+        bubble.x.array.reshape(-1, *bubble.ufl_shape)[dofs] = weights
+        bubble.x.scatter_forward()
+        return v - ufl.as_vector(list(np.array(monomials) @ _entries(bubble)))

@@ -66,12 +66,11 @@ class SmoothingOperator:
         nowhere = np.zeros(boundary.count, dtype=bool)
         is_empty = isinstance(dirichlet, list | tuple) and not dirichlet
         fixed = nowhere if is_empty else boundary.select(dirichlet)
-        self.matrix: PETSc.Mat = smoothing_matrix(
-            *(
-                constraints(s, boundary, fixed, nowhere, nowhere)
-                for s in (self._target, self._source)
-            )
+        target, source = (
+            constraints(space, boundary, fixed, nowhere, nowhere)
+            for space in (self._target, self._source)
         )
+        self.matrix: PETSc.Mat = smoothing_matrix(target, source)
         self.space: fem.FunctionSpace = self._target.V
         self.dx = split_measure(V.mesh, degree)
         self._correction = Correction(V.mesh)

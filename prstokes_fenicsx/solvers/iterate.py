@@ -70,8 +70,9 @@ class Iterate:
         """Whether no term has any strain, beyond the round-off of the velocity."""
         cells = self.system.cells
         noise = 100 * np.finfo(float).eps * largest(self.comm, np.abs(self.u))
-        free = [not self.comm.allreduce(p.law.nu(1.0).any()) for p in self.points[1:]]
-        return self.scales[0] <= noise / cells.width and all((self.scales[1:] <= noise) | free)
+        slips = zip(self.points[1:], self.scales[1:], strict=True)
+        drags = [part.law.nu(1.0).any() for part, scale in slips if scale > noise]
+        return bool(self.scales[0] <= noise / cells.width) and not anywhere(self.comm, drags)
 
     def is_linear(self) -> bool:
         """Whether all laws are linear around the present strains."""

@@ -100,6 +100,8 @@ class Multigrid(Preconditioner):
         amg.setOperators(self._p1_entries)
         amg.setFromOptions()
         amg.setUp()
+        if amg.pc.getType() == "gamg" and amg.pc.getMGLevels() == 1:  # No two free vertices meet.
+            amg.pc.setType("jacobi")
         if amg.getType() == "preonly" and amg.pc.getType() == "gamg":
             for level in range(amg.pc.getMGLevels() - 1, 0, -1):
                 smoother = GaussSeidel(self._p1, 1) if len(self._levels) == 1 else None

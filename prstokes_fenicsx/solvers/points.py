@@ -121,11 +121,11 @@ class Points:
                 density += 2 * along * across
                 response += half * along * dual
                 factor = factor + across
-            work += self.weights[block] @ density
+            work += float(self.weights[block] @ density)
             if keep and sigma is not None:
                 np.add(response, factor * Q, out=sigma[:, block])
         self.sigma = sigma if keep else None
-        return float(work)
+        return work
 
     def power(self, step: Reals) -> Callable[[float], float]:
         """The function α ↦ Σ w A(Q + α step) : step on this rank. It assembles nothing."""
@@ -139,8 +139,8 @@ class Points:
                 moved = along[block] + length * squared[block]
                 t_squared = self.t[block] ** 2 + length * (along[block] + moved)
                 nu = law.nu(np.sqrt(np.maximum(t_squared, self.floor**2)))
-                result += self.weights[block] @ (nu * moved)
-            return float(result)
+                result += float(self.weights[block] @ (nu * moved))
+            return result
 
         return at
 
@@ -199,7 +199,7 @@ class TensorPoints(Points):
             result = 0.0
             for block, law in self._blocks:
                 stress = self._relaxed(law, self.Q[:, block] + length * step[:, block])
-                result += self.weights[block] @ dot(stress, step[:, block])
-            return float(result)
+                result += float(self.weights[block] @ dot(stress, step[:, block]))
+            return result
 
         return at

@@ -1,0 +1,76 @@
+"""The compiled kernels against the methods' UFL forms."""
+
+import numpy as np
+import pytest
+import ufl
+from flows import METHODS, box, integral, peak, swirl
+
+import prstokes_fenicsx as prs
+from prstokes_fenicsx._petsc import multiply
+from prstokes_fenicsx.methods.equations import Equations
+from prstokes_fenicsx.methods.matrices import MethodMatrices
+from prstokes_fenicsx.smoothing.correction import Correction, split_measure
+from prstokes_fenicsx.solvers.iterate import Iterate
+
+
+def A(Q):
+    return (0.25 + ufl.inner(Q, Q)) ** -0.25 * Q
+
+
+def random_state(dim, method, **options):
+    msh = box(dim, 2, shake=0.15)
+    problem = prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), method=method, **options)
+    return problem, *randomised(problem)
+
+
+def randomised(problem):
+    equations = Equations(problem._model)
+    state, random = Iterate(equations), np.random.default_rng(equations.cells.comm.rank)
+    state.place(equations.admissible(random.normal(size=len(equations.lift))))
+    state.add_pressure(random.normal(size=len(state.p)))
+    state.relax(1e-12)
+    return equations, state
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_residual_is_that_of_the_form(dim, method):
+    msh = box(dim, 2, shake=0.15)
+    options = {"method": method, "f": swirl(msh), "quadrature_degree": 5}
+    equations, state = randomised(prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), **options))
+    scheme, dx, kind = equations.scheme, split_measure(msh, 5), equations.scheme.method.smooth
+
+    def functions(values):
+        W = scheme.space(kind)
+        smooth = Correction(msh).tabulated(W, W.ghosted(scheme.mapped(values, kind, None)))
+        return smooth if method == "conforming" else scheme.unknowns.function(values, "u"), smooth
+
+    test = equations.admissible(np.cos(np.arange(len(state.u))))
+    load = lambda w: ufl.dot(options["f"], w) * dx  # noqa: E731
+    p = scheme.cells.function(state.p, "p")
+    parts = scheme.method.form(A, load, *functions(state.u), p, *functions(test), dx)
+    found = -msh.comm.allreduce(state.residual()[0] @ test)
+    assert found == pytest.approx(integral(sum(parts)), rel=1e-11)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_matrix_is_the_derivative_of_the_residual(dim, method):
+    """With friction and slip on a wall, and in each of the forms in which the matrix is used."""
+    wall = prs.Slip(lambda x: x[1] < 1e-9, friction=2.0, exponent=0.5)
+    problem, equations, state = random_state(dim, method, bcs=[wall])
+    tangents = [part.newton(1.0, 0.0) for part in state.points]
+    step = equations.admissible(np.cos(np.arange(len(state.u))))
+    matrices = MethodMatrices(problem._model)
+    matrix = matrices.stiffness(tangents, 1.0)
+    faces = [matrix.shell] if method == "symmetric" else [matrix.shell, matrix.aij()]
+    products = [multiply(face, step) for face in faces]
+    u, residuals = state.u.copy(), []
+    for sign in (-1, 1):
+        state.place(u + sign * 1e-6 * step)
+        state.relax(1e-12)
+        residuals.append(state.residual()[0])
+    expected = (residuals[0] - residuals[1]) / 2e-6
+    for product in products:
+        assert peak(product - expected) < 1e-5 * peak(expected)
+    matrices.destroy()
