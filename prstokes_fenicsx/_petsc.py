@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, TypeVar, cast
+from weakref import WeakMethod
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -53,6 +56,24 @@ class Owner:
         """Destroy the objects, the newest first."""
         while self._objects:
             self._objects.pop().destroy()
+
+
+def shell_context(**methods: Callable[..., None]) -> SimpleNamespace:
+    """The context of a Python shell. It does not keep the objects of its bound ``methods`` alive.
+
+    If it did, they would be dropped in the middle of ``garbage_cleanup``, and PETSc loses whatever
+    is parked at that time.
+    """
+
+    def weak(reference: WeakMethod[Any]) -> Callable[..., None]:
+        return lambda *arguments: cast("Any", reference())(*arguments)
+
+    return SimpleNamespace(**{name: weak(WeakMethod(method)) for name, method in methods.items()})
+
+
+def shell_matrix(comm: MPI.Comm, sizes: Any, **methods: Callable[..., None]) -> PETSc.Mat:
+    """A matrix that is defined by the bound ``methods`` of an object that the caller keeps."""
+    return PETSc.Mat().createPython(sizes, shell_context(**methods), comm).setUp()
 
 
 def sparse_matrix(

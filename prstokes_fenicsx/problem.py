@@ -128,6 +128,7 @@ class StokesProblem:
         Raises:
             ConvergenceError: If the iteration fails. It carries the last iterate.
         """
+        PETSc.garbage_cleanup(self._scheme.comm)
         start = None if initial is None else self._start(initial)
         equations, setting = Equations(self._model), self._scheme.setting
         iteration = Iteration(equations, self._linear, self._controls)

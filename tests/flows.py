@@ -1,11 +1,17 @@
 """Small meshes and measurements that many tests share."""
 
+import os
+import sys
+import time
+
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+
+from prstokes_fenicsx._parallel import on_all_ranks
 
 WORLD = MPI.COMM_WORLD
 METHODS = ["gradient", "symmetric", "standard", "conforming"]
@@ -41,7 +47,9 @@ def build(cells, x, comm=WORLD, **options):
     cell = {2: "triangle", 3: "tetrahedron"}[dim]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
     mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, np.asarray(cells, dtype=np.int64)[mine], domain, x[mine], **options)
+    return mesh.create_mesh(
+        comm, np.asarray(cells, dtype=np.int64)[mine], domain, x[mine], **options
+    )
 
 
 def annulus(n, layers, inner=1.0, outer=2.0):
@@ -124,3 +132,22 @@ def distance(a, b):
 
 def iterations(solution):
     return sum(step.linear_iterations for step in solution.history)
+
+
+def serial_environment(**extra):
+    """The environment for a child process that is not part of this MPI job."""
+    launchers = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDI_", "HYDRA_", "MPI_LOCAL")
+    kept = {key: value for key, value in os.environ.items() if not key.startswith(launchers)}
+    return {**kept, "PYTHONPATH": os.pathsep.join(sys.path), **extra}
+
+
+def on_first_rank(function):
+    """Call ``function`` on rank 0 while the others sleep, and return its result on all."""
+    with on_all_ranks(WORLD):
+        try:
+            result = function() if WORLD.rank == 0 else None
+        finally:
+            arrival = WORLD.Ibarrier()
+            while not arrival.Test():
+                time.sleep(0.01)
+    return WORLD.bcast(result)

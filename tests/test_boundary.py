@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+
+import prstokes_fenicsx as prs
 from flows import (
     METHODS,
     ROBUST,
@@ -23,8 +25,6 @@ from flows import (
     swirl,
     tagged_box,
 )
-
-import prstokes_fenicsx as prs
 
 
 def solve(msh, method, *bcs, law=None, **options):

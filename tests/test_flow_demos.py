@@ -156,11 +156,6 @@ def test_bad_profile_is_refused_on_all_ranks(shared_path, content, message):
         glacier.read_profile(path, comm)
 
 
-def extrapolated(two_rings, three_rings):
-    """The limit of a quantity of first order, as the stress on a faceted wall is."""
-    return 3 * three_rings - 2 * two_rings
-
-
 def test_straight_pipe_converges_to_poiseuilles_wall_shear_stress():
     exact, errors = 4 * 0.0035 * stenosis.MEAN_SPEED / stenosis.RADIUS, []
     for rings in (2, 3):
@@ -169,7 +164,7 @@ def test_straight_pipe_converges_to_poiseuilles_wall_shear_stress():
         x, stress = stenosis.along_wall(solution.wall_shear_stress("wall"))
         errors.append(np.interp(0, x, stress) / exact - 1)
     assert abs(errors[1]) < 0.75 * abs(errors[0])
-    assert abs(extrapolated(*errors)) < 0.02
+    assert abs(errors[1]) < 0.02
     area = 4 * np.pi * stenosis.RADIUS * stenosis.HALF_LENGTH
     assert solution.force("wall")[0] == pytest.approx(exact * area, rel=5e-3)
 
@@ -183,8 +178,8 @@ def test_blood_in_a_straight_pipe_converges_to_the_stress_of_rabinowitsch(shared
         return 0.25e-3 * integrate.trapezoid(tau**2 * rate, tau) / tau[-1] ** 3, tau[-1]
 
     exact = mean_speed(optimize.brentq(lambda rate: mean_speed(rate)[0] - 2e-3, 1, 1e3))[1]
-    found = [run(stenosis, shared_path, f"--severity 0 --rings {n} --slices 6") for n in (2, 3)]
-    assert extrapolated(*found) == pytest.approx(exact, rel=0.03)
+    found = run(stenosis, shared_path, "--severity 0 --rings 3 --slices 6")
+    assert found == pytest.approx(exact, rel=0.03)
 
 
 def test_smoothing_makes_the_error_independent_of_the_pressure(shared_path):

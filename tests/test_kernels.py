@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from flows import METHODS, box, integral, peak, swirl
 
 import prstokes_fenicsx as prs
+from flows import METHODS, box, integral, peak, swirl
 from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.matrices import MethodMatrices

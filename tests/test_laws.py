@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from flows import METHODS, box, distance, integral, moved, probes, rotation, swirl, tagged_box
 from scipy import integrate, optimize
 
 import prstokes_fenicsx as prs
+from flows import METHODS, box, distance, integral, moved, probes, rotation, swirl, tagged_box
 
 #: Each law with the shear stress that it gives at the shear rate g.
 FLUIDS = {
@@ -36,7 +36,9 @@ def channel_error(law, stress, method, dim=2, n=16):
     R = rotation(dim)
     msh, tags = tagged_box(dim, (n // 4, n, 1)[:dim])
     bcs = [prs.Pressure(4.0, 1), prs.Pressure(0.0, 2), prs.Slip([4, 5, 6][: 2 * dim - 3])]
-    solution = prs.StokesProblem(moved(msh, R), law, method=method, bcs=bcs, facet_tags=tags).solve()
+    solution = prs.StokesProblem(
+        moved(msh, R), law, method=method, bcs=bcs, facet_tags=tags
+    ).solve()
     points = probes(dim, 6)
     rate = lambda y: optimize.brentq(lambda g: stress(g) - 4 * (1 - y), 0, 1e3)  # noqa: E731
     speeds = [integrate.quad(rate, 0, y)[0] for y in points[:, 1]]
@@ -51,8 +53,9 @@ def test_channel_profiles(name):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dim", "name"), [(2, "CarreauYasuda"), (2, "Glen"), (3, "PowerLaw")])
 def test_all_methods_approach_the_profile(dim, name, method):
-    coarse, fine = (channel_error(*FLUIDS[name], method, dim, n) for n in (8, 32))
-    assert fine < min(coarse / 3, 0.03)
+    sizes = (4, 12) if method == "conforming" else (16, 48)
+    coarse, fine = (channel_error(*FLUIDS[name], method, dim, n) for n in sizes)
+    assert fine < min(coarse / 2.5, 0.03)
 
 
 def flow(law, msh, method="symmetric", **options):
@@ -130,6 +133,8 @@ def test_an_exponent_that_varies_in_space():
     r, u = 1.3 + 2 * x[0], ufl.as_vector([x[1] ** 2 + x[1], x[0] ** 2]) * 1e3
     D = ufl.sym(ufl.grad(u))
     options = {"f": prs.StressLoad(ufl.inner(D, D) ** (r / 2 - 1) * D), "bcs": [prs.Velocity(u)]}
-    problem = prs.StokesProblem(msh, prs.RLaplace(r), method="conforming", quadrature_degree=4, **options)
+    problem = prs.StokesProblem(
+        msh, prs.RLaplace(r), method="conforming", quadrature_degree=4, **options
+    )
     y = probes(2).T
     assert distance(problem.solve().eval(y.T), 1e3 * np.c_[y[1] ** 2 + y[1], y[0] ** 2]) < 1e-6

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import cpp, fem, mesh
+
+import prstokes_fenicsx as prs
 from flows import (
     METHODS,
     WORLD,
@@ -21,15 +23,15 @@ from flows import (
     swirl,
 )
 
-import prstokes_fenicsx as prs
-
 BOTH = ["cholesky", "amg"]
 
 
 def stirred(msh, method, **options):
     dim = msh.topology.dim
     bcs = [prs.Slip(plane(1, 0), 1.0), prs.Traction(np.zeros(dim), plane(1, 1))]
-    return prs.StokesProblem(msh, prs.RLaplace(1.5), method=method, f=swirl(msh), bcs=bcs, **options)
+    return prs.StokesProblem(
+        msh, prs.RLaplace(1.5), method=method, f=swirl(msh), bcs=bcs, **options
+    )
 
 
 @pytest.mark.parametrize("preconditioner", BOTH)
@@ -45,13 +47,19 @@ def test_idle_ranks(idle, dim, method, preconditioner, shared_path):
         owners = np.where(inner, 0, comm.size - 1).astype(np.int32)[: None if comm.rank == 0 else 0]
         return cpp.graph.AdjacencyList_int32(owners[:, None])
 
-    s = stirred(build(cells, x, partitioner=partition), method, preconditioner=preconditioner).solve()
+    s = stirred(
+        build(cells, x, partitioner=partition), method, preconditioner=preconditioner
+    ).solve()
     alone = stirred(build(cells, x, MPI.COMM_SELF), method).solve()
     assert distance(s.eval(probes(dim)), alone.eval(probes(dim))) < 1e-6
     assert distance(s.force(plane(1, 0)), alone.force(plane(1, 0))) < 1e-6
     assert s.velocity_error(np.zeros(dim)) == pytest.approx(alone.velocity_error(np.zeros(dim)))
     assert s.pressure_error(0) == pytest.approx(alone.pressure_error(0))
-    derived = [lambda s: s.to_function(), lambda s: s.wall_shear_stress(None), lambda s: s.stream_function()]
+    derived = [
+        lambda s: s.to_function(),
+        lambda s: s.wall_shear_stress(None),
+        lambda s: s.stream_function(),
+    ]
     for function in derived[: 5 - dim]:
         assert peak(function(s)) == pytest.approx(peak(function(alone)), rel=1e-6)
     for suffix in ("xdmf", "bp", "pvd") if preconditioner == "amg" else ():
@@ -93,7 +101,10 @@ def test_disconnected_pieces(dim, method, preconditioner):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("r", [1.5, 3])
 def test_all_zero_data(r, method):
-    for options in ({}, {"f": (0, 0), "bcs": [prs.Velocity((0, 0), plane(0, 0)), prs.Slip(plane(0, 1), 1, 0.5)]}):
+    for options in (
+        {},
+        {"f": (0, 0), "bcs": [prs.Velocity((0, 0), plane(0, 0)), prs.Slip(plane(0, 1), 1, 0.5)]},
+    ):
         s = prs.StokesProblem(box(2, 2), prs.RLaplace(r), method=method, **options).solve()
         assert peak(s.u) == peak(s.p) == 0
         assert integral(ufl.inner(s.stress, s.stress) * s.dx) == 0
@@ -104,7 +115,11 @@ def similar_flow(dim, method, seed, R=None, shift=0.0, units=(1, 1, 1), renumber
     random, (length, time, stress) = np.random.default_rng(seed), units
     R = np.eye(dim) if R is None else R
     cells, x = arrays(dim, random.integers(2, 5 if dim == 2 else 3, dim))
-    n, m, (K, lam, friction) = random.uniform(0.3, 1.8), random.uniform(0.3, 1.5), random.uniform(0.5, 2, 3)
+    n, m, (K, lam, friction) = (
+        random.uniform(0.3, 1.8),
+        random.uniform(0.3, 1.5),
+        random.uniform(0.5, 2, 3),
+    )
     law = [
         prs.PowerLaw(K * stress * time**n, n),
         prs.CarreauYasuda(K * stress * time, 0.01 * stress * time, lam * time, n),
@@ -151,7 +166,9 @@ def test_solutions_are_monotone_in_the_load(seed):
     law = (prs.RLaplace, prs.ShiftedRLaplace)[seed % 2](r, eps)
     forces = random.normal(size=(2, 20, 2)) * 10 ** random.uniform(-3, 3)
     u = [
-        prs.StokesProblem(msh, law, method="symmetric", f=prs.PointForces(probes(2), F)).solve().eval(probes(2))
+        prs.StokesProblem(msh, law, method="symmetric", f=prs.PointForces(probes(2), F))
+        .solve()
+        .eval(probes(2))
         for F in forces
     ]
     assert np.vdot(forces[0] - forces[1], u[0] - u[1]) > 0
@@ -162,7 +179,9 @@ def test_two_problems_with_changing_constants(preconditioner):
     msh = box(2, 4)
     r, size = fem.Constant(msh, 1.5), fem.Constant(msh, 1.0)
     options = {"f": size * swirl(msh), "preconditioner": preconditioner}
-    problems = {m: prs.StokesProblem(msh, prs.RLaplace(r), method=m, **options) for m in METHODS[:2]}
+    problems = {
+        m: prs.StokesProblem(msh, prs.RLaplace(r), method=m, **options) for m in METHODS[:2]
+    }
     for r.value, size.value in [(1.5, 1.0), (4.0, 1e6), (2.0, 1e-6)]:
         for method, problem in problems.items():
             fresh = prs.StokesProblem(msh, prs.RLaplace(float(r.value)), method=method, **options)

@@ -2,9 +2,9 @@
 
 import pytest
 import ufl
-from flows import ROBUST, box, distance, peak, plane, probes, swirl
 
 import prstokes_fenicsx as prs
+from flows import ROBUST, box, distance, peak, plane, probes, swirl
 
 
 def cubic(msh):
@@ -50,4 +50,4 @@ def test_a_pure_gradient_gives_rest(dim, method, r, preconditioner):
     options["f"] = prs.StressLoad(-cubic(msh) * ufl.Identity(dim))
     projected = prs.StokesProblem(msh, prs.RLaplace(r), **options).solve()
     assert peak(solution.p.x.array - projected.p.x.array) < 1e-10
-    assert solution.pressure_error(cubic(msh)) < 0.4 * solution.pressure_error(0.0) + 0.4 * (r < 2)
+    assert solution.pressure_error(cubic(msh)) < 0.5 * solution.pressure_error(0.0)

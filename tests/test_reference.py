@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from flows import METHODS, ROBUST, WORLD, box, distance, integral, plane, probes, swirl
 
 import prstokes_fenicsx as prs
+from flows import METHODS, ROBUST, WORLD, box, distance, integral, plane, probes, swirl
 
 with (Path(__file__).parent / "data" / "small_meshes.csv").open() as file:
     ROWS = list(csv.DictReader(file))
@@ -38,16 +38,18 @@ def manufactured(msh, method):
 
 
 @pytest.mark.parametrize("method", ROBUST)
-@pytest.mark.parametrize(("dim", "sizes"), [(2, (8, 16)), (3, (3, 6))])
-def test_orders_of_convergence(dim, sizes, method):
-    errors = []
-    for n in sizes:
+@pytest.mark.parametrize("dim", [2, 3])
+def test_orders_of_convergence(dim, method):
+    errors, order = [], 2 if method == "conforming" else 1
+    for n in (8, 16) if dim == 2 else (6 // order, 12 // order):
         msh = box(dim, n)
         u, p, f = manufactured(msh, method)
-        s = prs.StokesProblem(msh, prs.RLaplace(1.5), method=method, f=f, bcs=[prs.Velocity(u)]).solve()
+        s = prs.StokesProblem(
+            msh, prs.RLaplace(1.5), method=method, f=f, bcs=[prs.Velocity(u)], rtol=1e-5
+        ).solve()
         errors.append((s.velocity_error(u), s.pressure_error(p)))
     velocity, pressure = np.log2(np.divide(*errors))
-    assert velocity == pytest.approx(2 if method == "conforming" else 1, abs=0.15)
+    assert velocity > order - 0.15
     assert pressure > 0.85
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la
-from flows import arrays, box, build, integral, peak, plane, rotation
 
 import prstokes_fenicsx as prs
+from flows import arrays, box, build, integral, peak, plane, rotation
 from prstokes_fenicsx.geometry.quadrature import on_facets, simplex_rule, split_rule
 
 
@@ -31,7 +31,9 @@ def identities(E, v):
     dim, w = msh.topology.dim, E.apply(v)
     Ev, rule = E.correct(w), simplex_rule(dim - 1, 3)
     divergence = values(ufl.div(Ev) - ufl.div(v), msh, split_rule(dim, 2).points)
-    on = values(ufl.as_vector([*(Ev - v), *(Ev - w)]), msh, on_facets(rule.barycentric).reshape(-1, dim))
+    on = values(
+        ufl.as_vector([*(Ev - v), *(Ev - w)]), msh, on_facets(rule.barycentric).reshape(-1, dim)
+    )
     means = rule.weights @ on[..., :dim].reshape(-1, len(rule.weights), dim)
     return peak(divergence), peak(means), peak(on[..., dim:])
 
@@ -49,7 +51,9 @@ def test_divergence_and_facet_means(dim, ghosts):
 def test_identities_on_random_meshes(dim, seed):
     random = np.random.default_rng(seed)
     cells, x = arrays(dim, random.integers(1, 4, dim))
-    msh = build(random.permuted(cells, axis=1), (x * random.uniform(0.3, 3, dim)) @ rotation(dim, seed))
+    msh = build(
+        random.permuted(cells, axis=1), (x * random.uniform(0.3, 3, dim)) @ rotation(dim, seed)
+    )
     v = random_cr(msh, seed)
     assert max(identities(prs.SmoothingOperator(v.function_space), v)) < 1e-11
 
@@ -84,7 +88,9 @@ def test_a_gradient_does_no_work_in_a_users_form(dim):
     E = prs.SmoothingOperator(v.function_space)
     x = ufl.SpatialCoordinate(v.function_space.mesh)
     phi = x[0] ** 2 * x[1]
-    b = fem.assemble_vector(fem.form(ufl.dot(ufl.grad(phi), E.correct(ufl.TestFunction(E.space))) * E.dx))
+    b = fem.assemble_vector(
+        fem.form(ufl.dot(ufl.grad(phi), E.correct(ufl.TestFunction(E.space))) * E.dx)
+    )
     b.scatter_reverse(la.InsertMode.add)
     load = E.matrix.createVecRight()
     E.matrix.multTranspose(b.petsc_vec, load)

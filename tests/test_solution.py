@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+
+import prstokes_fenicsx as prs
 from flows import (
     METHODS,
     ROBUST,
@@ -22,8 +24,6 @@ from flows import (
     swirl,
     tagged_box,
 )
-
-import prstokes_fenicsx as prs
 
 
 def poiseuille(dim, viscosity=2.0):
@@ -75,7 +75,9 @@ def test_forces_balance_the_load(dim, method):
     pull = prs.Traction(lambda x: x[:dim] ** 2, 4)
     bcs = [prs.Slip(3, 2.0, 0.5), pull, prs.Pressure(1.0, 2)]
     f = swirl(msh) + prs.PointForces([np.full(dim, 0.5)], [np.arange(dim)])
-    s = prs.StokesProblem(msh, prs.RLaplace(3), method=method, f=f, bcs=bcs, facet_tags=tags).solve()
+    s = prs.StokesProblem(
+        msh, prs.RLaplace(3), method=method, f=f, bcs=bcs, facet_tags=tags
+    ).solve()
     load = np.array([100 / 3, 25, -25])[[0, 2] if dim == 2 else slice(None)] + np.arange(dim)
     assert distance(s.force(None), load) < 1e-7
     assert distance(sum(s.force(tag) for tag in range(1, 2 * dim + 1)), load) < 1e-7
@@ -117,7 +119,10 @@ def test_pipe_wall_shear_stress(method):
         bcs = [prs.Pressure(1.0, 5), prs.Pressure(0.0, 6)]
         options = {"method": method, "bcs": bcs, "facet_tags": tags, "rtol": 1e-5}
         s = prs.StokesProblem(round_off_corners(msh, 2), prs.Newtonian(3.0), **options).solve()
-        shear, ds = s.wall_shear_stress([1, 2, 3, 4]), ufl.ds(msh, subdomain_data=tags)((1, 2, 3, 4))
+        shear, ds = (
+            s.wall_shear_stress([1, 2, 3, 4]),
+            ufl.ds(msh, subdomain_data=tags)((1, 2, 3, 4)),
+        )
         exact = ufl.as_vector([0, 0, fem.Constant(msh, 4 * 3.0 * s.flux(6) / np.pi)])
         errors.append((integral((shear - exact) ** 2 * ds) / integral(exact**2 * ds)) ** 0.5)
     assert errors[1] < 0.6 * errors[0]
@@ -167,7 +172,12 @@ def test_a_solution_keeps_its_data(method):
 
     def measures(s):
         dissipation = integral(s.viscosity * s.shear_rate**2 * s.dx)
-        return [dissipation, s.force(plane(1, 1))[0], s.velocity_error((0, 0)), *s.eval([[0.5, 0.7]])[0]]
+        return [
+            dissipation,
+            s.force(plane(1, 1))[0],
+            s.velocity_error((0, 0)),
+            *s.eval([[0.5, 0.7]])[0],
+        ]
 
     with prs.StokesProblem(msh, prs.PowerLaw(K, n), method=method, bcs=bcs) as problem:
         expected, kept = measures(problem.solve()), problem.solve()

@@ -2,15 +2,16 @@
 
 import sys
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from flows import METHODS, WORLD, box, distance, iterations, moved, probes, swirl
 
 import prstokes_fenicsx as prs
+from flows import METHODS, WORLD, box, distance, iterations, moved, probes, swirl, tagged_box
 
 
 def cavity(dim, n, r, method="gradient", **options):
@@ -27,7 +28,9 @@ def cavity(dim, n, r, method="gradient", **options):
 def test_kacanov_converges_without_regularisation(method, r):
     msh = box(2, 6)
     kacanov, newton = (
-        prs.StokesProblem(msh, prs.RLaplace(r), method=method, f=swirl(msh), nonlinear_solver=name).solve()
+        prs.StokesProblem(
+            msh, prs.RLaplace(r), method=method, f=swirl(msh), nonlinear_solver=name
+        ).solve()
         for name in ("kacanov", "newton")
     )
     assert {step.kind for step in kacanov.history} == {"start", "kacanov"}
@@ -60,8 +63,36 @@ def test_the_limit_solves_the_unrelaxed_problem(r):
 @pytest.mark.parametrize("method", ["gradient", "symmetric", "conforming"])
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (12, 48)), (3, (4, 8))])
 def test_minres_iterations_stay_level(dim, sizes, method):
-    coarse, fine = (iterations(cavity(dim, n, 2, method, preconditioner="amg").solve()) for n in sizes)
+    coarse, fine = (
+        iterations(cavity(dim, n, 2, method, preconditioner="amg").solve()) for n in sizes
+    )
     assert fine < 1.3 * coarse
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_minres_iterations_do_not_grow_with_the_length_of_a_channel(dim):
+    counts = []
+    for length in (10, 40):
+        msh, tags = tagged_box(dim, (3 * length, 3, 3)[:dim])
+        moved(msh, np.diag([length, 1, 1][:dim]))
+        bcs = [prs.Pressure(1.0, 1), prs.Pressure(0.0, 2)]
+        options = {"bcs": bcs, "facet_tags": tags, "preconditioner": "amg"}
+        counts.append(
+            iterations(
+                prs.StokesProblem(msh, prs.Newtonian(1), method="gradient", **options).solve()
+            )
+        )
+    assert counts[1] < 1.3 * counts[0]
+
+
+@pytest.mark.parametrize("method", ["gradient", "symmetric", "conforming"])
+def test_minres_iterations_do_not_depend_on_the_ranks(method):
+    counts = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        msh = box(2, 24, comm)
+        options = {"method": method, "f": swirl(msh), "preconditioner": "amg"}
+        counts.append(iterations(prs.StokesProblem(msh, prs.RLaplace(2), **options).solve()))
+    assert counts[1] == pytest.approx(counts[0], rel=0.2)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -152,7 +183,10 @@ def test_a_crippled_linear_solve_is_never_a_success(driven, options):
     [
         {"ksp_rtol": 1e-10},
         {"fieldsplit_u_pc_type": "gamg"},
-        {"fieldsplit_u_p1_pc_type": "cholesky", "fieldsplit_u_p1_pc_factor_mat_solver_type": "mumps"},
+        {
+            "fieldsplit_u_p1_pc_type": "cholesky",
+            "fieldsplit_u_p1_pc_factor_mat_solver_type": "mumps",
+        },
         pytest.param(
             {"fieldsplit_u_p1_pc_type": "hypre"},
             marks=pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="no hypre"),

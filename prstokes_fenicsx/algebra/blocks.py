@@ -9,7 +9,7 @@ from __future__ import annotations
 import ctypes
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -20,7 +20,7 @@ from scipy import sparse
 from prstokes_fenicsx._jit import compile_library
 from prstokes_fenicsx._native import aligned_zeros, pointer, struct
 from prstokes_fenicsx._parallel import offset
-from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._petsc import Owner, shell_matrix
 from prstokes_fenicsx._types import Indices, Reals
 
 
@@ -53,7 +53,7 @@ def _positions(pattern: sparse.csr_array, rows: Indices, columns: Indices) -> In
 
 
 class Storage:
-    """The arrays of a matrix and the kernels on them, and the context of its PETSc shell.
+    """The arrays of a matrix and the kernels on them.
 
     Attributes:
         starts: Where each local row starts. Rows of ghosts, which follow the owned ones, only
@@ -140,17 +140,17 @@ class Storage:
             products = self.coupling @ self._received.array_r
             self._products[self.rim, : self.size] += products.reshape(-1, self.size)
 
-    def multAdd(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec | None, y: PETSc.Vec) -> None:
+    def multiply_add(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec | None, y: PETSc.Vec) -> None:
         """Set y = A x + v."""
         self.call("start", x.array_r)
         self.couple(x)
         self.call("multiply", None if v is None else v.array_r, y.array_w)
 
-    def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def multiply(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x."""
-        self.multAdd(shell, x, None, y)
+        self.multiply_add(shell, x, None, y)
 
-    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+    def get_diagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Fill in the diagonal."""
         diagonal.array_w[:] = self.diagonal().ravel()
 
@@ -166,11 +166,13 @@ class BlockMatrix(Owner):
         self, comm: MPI.Comm, size: int, owned: int, pairs: tuple[Indices, Indices], given: Blocks
     ) -> None:
         super().__init__()
-        self.storage = Storage(comm, size, owned, pairs, given, self)
-        self.shell: PETSc.Mat = self(
-            PETSc.Mat().createPython(self.storage.sizes, self.storage, comm)
-        )
-        self.shell.setUp()
+        self.storage = s = Storage(comm, size, owned, pairs, given, self)
+        methods: dict[str, Any] = {
+            "mult": s.multiply,
+            "multAdd": s.multiply_add,
+            "getDiagonal": s.get_diagonal,
+        }
+        self.shell = self(shell_matrix(comm, s.sizes, **methods))
         self._aij: PETSc.Mat | None = None
 
     @cached_property

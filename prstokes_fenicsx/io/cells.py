@@ -43,7 +43,7 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> mesh.Mesh:
     shape = "triangle" if tdim == 2 else "tetrahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(tdim,), dtype=np.float64))
     ghosts = mesh.GhostMode.shared_facet
-    partitioner = mesh.create_cell_partitioner(ghosts, 2)  # type: ignore[call-arg]
+    partitioner = mesh.create_cell_partitioner(ghosts, 2)
     return mesh.create_mesh(comm, cells, domain, contents.points[:, axes], partitioner)
 
 

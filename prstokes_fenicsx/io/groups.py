@@ -24,7 +24,7 @@ def tag_entities(msh: mesh.Mesh, dim: int, contents: Contents) -> tuple[mesh.Mes
             rows = np.vstack([rows, members[block.groups != NO_GROUP]])
     named = {number: name for (d, number), name in contents.names.items() if d == dim}
     rows = Route.by_key(comm, rows[:, :-1]).send(rows)
-    highest = int(largest(comm, max([abs(rows[:, -1]).max(initial=0), *named])))
+    highest = int(largest(comm, np.append(abs(rows[:, -1]), [0, *named])))
     keys, tags, combined = _one_tag_each(comm, rows, highest + 1)
     if highest + len(combined) > np.iinfo(np.int32).max:
         raise ValueError(f"the group number {highest} is too large for 32-bit tags")

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import mesh
 
+from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx._types import Names, Reals
 from prstokes_fenicsx.boundary.conditions import Condition
@@ -27,6 +28,7 @@ class Discretisation:
     Attributes:
         degree: The user's quadrature degree, if any.
         unknowns: The space of the unknowns.
+        depth: The ratio of the domain's volume to its surface.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class Discretisation:
         self.boundary = Boundary(self.space("cr"), facet_tags, names)
         self.setting = Setting(self.boundary, bcs, degree)
         self.unknowns = self.space(method.unknowns)
+        self.depth = cells.volume / total(self.comm, self.boundary.areas)
 
     def space(self, kind: Kind) -> Space:
         """The space of a kind."""

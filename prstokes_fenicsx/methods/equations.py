@@ -73,10 +73,10 @@ class Equations:
 
     def __init__(self, model: Model) -> None:
         self.model, self.scheme, self.cells = model, model.scheme, model.scheme.cells
-        scheme, comm = self.scheme, self.cells.comm
+        scheme = self.scheme
         self._method, self._setting = scheme.method, scheme.setting
         self._limits = self._setting.constraints(scheme.unknowns)
-        self.depth = self.cells.volume / total(comm, scheme.boundary.areas)
+        self.depth = scheme.depth
         self.given = self._setting.velocity()
         self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
         self.terms = self._terms()

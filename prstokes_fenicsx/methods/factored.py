@@ -6,31 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import Owner, sparse_matrix
+from prstokes_fenicsx._petsc import Owner, shell_matrix, sparse_matrix
 from prstokes_fenicsx.smoothing.matrices import selection_matrix
 from prstokes_fenicsx.smoothing.space import Space
-
-
-class _Product:
-    """The context of the shell matrix."""
-
-    def __init__(self, K: PETSc.Mat, E: PETSc.Mat, own: Owner) -> None:
-        self._K, self._E = K, E
-        self._smooth, self._force = own(K.createVecRight()), own(K.createVecLeft())
-        offsets, columns, values = E.getValuesCSR()
-        self._squares = own(
-            PETSc.Mat().createAIJ(E.sizes, csr=(offsets, columns, values**2), comm=E.comm)
-        )
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._E.mult(x, self._smooth)
-        self._K.mult(self._smooth, self._force)
-        self._E.multTranspose(self._force, y)
-
-    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        """The diagonal of Eᵀ diag(K) E, which is close to the true one."""
-        self._K.getDiagonal(self._force)
-        self._squares.multTranspose(self._force, diagonal)
 
 
 class Factored(Owner):
@@ -38,9 +16,22 @@ class Factored(Owner):
 
     def __init__(self, K: PETSc.Mat, E: PETSc.Mat) -> None:
         super().__init__()
-        context = _Product(K, E, self)
-        self.shell = self(PETSc.Mat().createPython((E.sizes[1],) * 2, context, E.comm))
-        self.shell.setUp()
+        self._K, self._E = K, E
+        self._smooth, self._force = map(self, K.createVecs())
+        offsets, columns, values = E.getValuesCSR()
+        squares = PETSc.Mat().createAIJ(E.sizes, csr=(offsets, columns, values**2), comm=E.comm)
+        self._squares, sizes = self(squares), (E.sizes[1],) * 2
+        self.shell = self(shell_matrix(E.comm, sizes, mult=self._mult, getDiagonal=self._diagonal))
+
+    def _mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._E.mult(x, self._smooth)
+        self._K.mult(self._smooth, self._force)
+        self._E.multTranspose(self._force, y)
+
+    def _diagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """The diagonal of Eᵀ diag(K) E, which is close to the true one."""
+        self._K.getDiagonal(self._force)
+        self._squares.multTranspose(self._force, diagonal)
 
 
 class Bordered(Owner):

@@ -102,14 +102,19 @@ class Matrices(Protocol):
     Attributes:
         factored: Whether the stiffness matrix can only be applied, and has no entries.
         effort: The number of unknowns of a plain system that is as costly to factorise.
+        slenderness: The domain's diameter over its volume per surface.
     """
 
     cells: Cells
     factored: bool
     effort: float
+    slenderness: float
 
     def divergence(self) -> PETSc.Mat:
         """B."""
+
+    def facet_volumes(self) -> Reals:
+        """For each owned node and component, the volume around it if it is a facet, else zero."""
 
     def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
         """``scale`` times the matrix of the tangents."""

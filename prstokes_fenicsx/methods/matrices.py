@@ -20,7 +20,7 @@ from prstokes_fenicsx.methods.factored import Bordered, Factored
 from prstokes_fenicsx.methods.interface import Operator, Tangent
 from prstokes_fenicsx.methods.kernels import Kernels
 from prstokes_fenicsx.smoothing.matrices import embedding_matrix, smoothing_matrix
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.smoothing.space import Space, sum_by
 
 
 def _dense(tangent: Tangent, dim: int) -> Reals:
@@ -41,6 +41,7 @@ class MethodMatrices:
         method = model.scheme.method
         self.factored = method.viscous != method.unknowns
         self.effort = model.scheme.unknowns.unknowns * (3.0 if self.factored else 1.0)
+        self.slenderness = self.cells.diameter / model.scheme.depth
         self._own = Owner()
         self._parts: dict[str, Any] = {}
 
@@ -102,6 +103,12 @@ class MethodMatrices:
         csr = offsets, columns.astype(PETSc.IntType).ravel(), values.ravel()
         sizes = (cells.count, PETSc.DETERMINE), (space.owned * cells.dim, PETSc.DETERMINE)
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=cells.comm)
+
+    def facet_volumes(self) -> Reals:
+        """See the interface."""
+        space, dim = self._scheme.unknowns, self.cells.dim
+        shares = np.broadcast_to(self.cells.volumes[:, None, None], (*space.facets.shape, dim))
+        return space.summed(sum_by(space.facets, shares / (dim + 1), space.local))
 
     def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
         """See the interface."""

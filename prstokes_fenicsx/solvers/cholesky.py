@@ -6,26 +6,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._petsc import shell_context
 from prstokes_fenicsx.methods.interface import Matrices
 from prstokes_fenicsx.solvers.options import Prefixed, nested
 from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
-
-
-class _Restricted:
-    """The context of a shell preconditioner: a larger system's inverse, on part of its unknowns."""
-
-    def __init__(self, inner: PETSc.PC, extension: PETSc.Mat, own: Owner) -> None:
-        self._inner, self._extension = inner, extension
-        self._x, self._y = own(extension.createVecLeft()), own(extension.createVecLeft())
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._extension.mult(x, self._x)
-        self._inner.apply(self._x, self._y)
-        self._extension.multTranspose(self._y, y)
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self._inner.view(viewer)
 
 
 class Cholesky(Preconditioner):
@@ -48,7 +32,7 @@ class Cholesky(Preconditioner):
             "mat_mumps_icntl_15": -self._cells.dim,  # Order nodes, not their components.
         }
         shell = {"pc_type": "python", **nested("bordered_", mumps)}
-        self.options = shell if matrices.factored else mumps
+        self.options = nested("fieldsplit_u_", shell if matrices.factored else mumps)
 
     def update(self, step: Linearisation) -> None:
         """See the base class."""
@@ -63,11 +47,22 @@ class Cholesky(Preconditioner):
             self.weights, self._built_for = self._cells.volumes / penalty, step.nu
         self.velocity = step.stiffness.shell if self._matrices.factored else self._augmented
 
-    def attach(self, block: PETSc.KSP) -> None:
+    def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
         """See the base class."""
         if self._matrices.factored and block.pc.getType() == "python":
-            inner = self(PETSc.PC().create(self._cells.comm))
-            inner.setOptionsPrefix(block.getOptionsPrefix() + "bordered_")
-            inner.setOperators(self._augmented)
-            inner.setFromOptions()
-            block.pc.setPythonContext(_Restricted(inner, self._matrices.extension(), self))
+            self._inner = self(PETSc.PC().create(self._cells.comm))
+            self._inner.setOptionsPrefix(block.getOptionsPrefix() + "bordered_")
+            self._inner.setOperators(self._augmented)
+            self._inner.setFromOptions()
+            self._x, self._y = (self(self._matrices.extension().createVecLeft()) for _ in "xy")
+            block.pc.setPythonContext(shell_context(apply=self._restricted, view=self._view))
+
+    def _restricted(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The bordered matrix's inverse, on the unknowns of the method."""
+        extension = self._matrices.extension()
+        extension.mult(x, self._x)
+        self._inner.apply(self._x, self._y)
+        extension.multTranspose(self._y, y)
+
+    def _view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._inner.view(viewer)

@@ -9,9 +9,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._petsc import Owner, shell_matrix
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.solvers.options import Prefixed, nested
+from prstokes_fenicsx.solvers.options import Prefixed
 from prstokes_fenicsx.solvers.preconditioners import Preconditioner
 
 Reason = PETSc.KSP.ConvergedReason
@@ -38,21 +38,6 @@ class Patience(NamedTuple):
     per_digit: int
 
 
-class _Deflated:
-    """The context of a shell matrix that keeps free rigid motions out of the system."""
-
-    def __init__(self, matrix: PETSc.Mat, work: PETSc.Vec, size: int) -> None:
-        self._matrix, self._work, self._velocity = matrix, work, slice(size)
-        self.deflate: Deflate | None = None
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self.deflate is not None
-        x.copy(self._work)
-        self._work.array[self._velocity] = self.deflate(x.array_r[self._velocity], False)
-        self._matrix.mult(self._work, y)
-        y.array[self._velocity] = self.deflate(y.array_r[self._velocity], True)
-
-
 class Minres(Owner):
     """MINRES for [A Bᵀ; B 0], on arrays with the velocity first and then the pressure."""
 
@@ -67,12 +52,12 @@ class Minres(Owner):
         super().__init__()
         self.preconditioner, self.singular = self(preconditioner), singular
         self._A, self._options, self._size = A, options, A.getLocalSize()[0]
-        self._defaults = {**_DEFAULTS, **nested("fieldsplit_u_", preconditioner.options)}
+        self._defaults = {**_DEFAULTS, **preconditioner.options}
         self._weights = self(B.createVecLeft())
         self._mass = self(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=1, comm=A.comm))
         self._set_pressure_block()
         transposed = self(B.transpose(PETSc.Mat()))
-        self._matrix = nest = self(
+        self._matrix = self._nest = nest = self(
             PETSc.Mat().createNest([[A, transposed], [B, None]], comm=A.comm)
         )
         blocks = [[preconditioner.velocity, None], [None, self._mass]]
@@ -80,9 +65,8 @@ class Minres(Owner):
         self._x, self._b = (self(PETSc.Vec().createMPI(nest.sizes[0], comm=A.comm)) for _ in "xb")
         self._u, self._force = map(self, A.createVecs())
         if singular:
-            self._context = _Deflated(nest, self(self._x.duplicate()), self._size)
-            self._matrix = self(PETSc.Mat().createPython(nest.sizes, self._context, A.comm))
-            self._matrix.setUp()
+            self._work = self(self._x.duplicate())
+            self._matrix = self(shell_matrix(A.comm, nest.sizes, mult=self._deflated))
         self._ksp = ksp = self(PETSc.KSP().create(A.comm))
         self._blocks: list[PETSc.KSP] = []
         with options.over(self._defaults):
@@ -93,8 +77,16 @@ class Minres(Owner):
                 ksp.pc.setFieldSplitIS(*zip("up", map(self, nest.getNestISs()[0]), strict=True))
                 ksp.pc.setUp()
                 self._blocks = [self(block) for block in ksp.pc.getFieldSplitSubKSP()]
-                preconditioner.attach(self._blocks[0])
+                preconditioner.attach(*self._blocks)
         self._own_test = not any(f"ksp_{key}" in options for key in ("rtol", "atol"))
+
+    def _deflated(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The product, with free rigid motions kept out of the system."""
+        assert self._deflate is not None
+        x.copy(self._work)
+        self._work.array[: self._size] = self._deflate(x.array_r[: self._size], False)
+        self._nest.mult(self._work, y)
+        y.array[: self._size] = self._deflate(y.array_r[: self._size], True)
 
     def _set_pressure_block(self) -> None:
         self._weights.array_w[:] = self.preconditioner.weights
@@ -103,8 +95,7 @@ class Minres(Owner):
     def refresh(self, deflate: Deflate | None) -> None:
         """Take up the changes in the matrices."""
         self._set_pressure_block()
-        if self.singular:
-            self._context.deflate = deflate
+        self._deflate = deflate
         for block in self._blocks:
             block.setOperators(*block.getOperators())
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from prstokes_fenicsx._petsc import shell_context
 from prstokes_fenicsx.algebra.blocks import BlockMatrix, Copied
 from prstokes_fenicsx.methods.interface import Matrices
+from prstokes_fenicsx.solvers import lubrication
 from prstokes_fenicsx.solvers.options import Prefixed, nested
 from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 from prstokes_fenicsx.solvers.smoothers import Chebyshev, GaussSeidel, Smoother
@@ -56,7 +59,11 @@ class Multigrid(Preconditioner):
         self._levels: list[_Level] = []
         self._algebraic: list[Copied] = []
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
-        self.options = {"pc_type": "python", **nested("p1_", _GAMG), **nested("fine_", _CHEBYSHEV)}
+        self._lubrication: lubrication.Lubrication | None = None
+        cycle = {"pc_type": "python", **nested("p1_", _GAMG), **nested("fine_", _CHEBYSHEV)}
+        self.options = nested("fieldsplit_u_", cycle)
+        if matrices.slenderness > lubrication.SLENDER and not self._replaced:
+            self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
 
     def update(self, step: Linearisation) -> None:
         """See the base class."""
@@ -79,18 +86,20 @@ class Multigrid(Preconditioner):
                 matrix.reload()
         for level in self._levels:
             level.smoother.refresh()
+        if self._lubrication is not None and self.fresh:
+            self._lubrication.update(partial(self._cycle, None), self.weights)
 
     def _add(self, smoother: Smoother, prolongation: PETSc.Mat) -> None:
         x, b = (self(prolongation.createVecRight()) for _ in "xb")
         self._levels.append(_Level(self(smoother), prolongation, x, b))
 
-    def attach(self, block: PETSc.KSP) -> None:
+    def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
         """See the base class."""
         if block.pc.getType() != "python":
             return
         prefix, comm = block.getOptionsPrefix(), self._cells.comm
         if isinstance(self._fine, BlockMatrix):
-            self._add(GaussSeidel(self._fine, 2), self._matrices.prolongation())
+            self._add(GaussSeidel(self._fine, sweeps=2), self._matrices.prolongation())
         else:
             self._add(Chebyshev(self.velocity, prefix + "fine_"), self._matrices.prolongation())
         if (motions := self._matrices.near_null_space()) is not None:
@@ -104,34 +113,29 @@ class Multigrid(Preconditioner):
             amg.pc.setType("jacobi")
         if amg.getType() == "preonly" and amg.pc.getType() == "gamg":
             for level in range(amg.pc.getMGLevels() - 1, 0, -1):
-                smoother = GaussSeidel(self._p1, 1) if len(self._levels) == 1 else None
-                if smoother is None:
+                if len(self._levels) == 1:
+                    smoother = GaussSeidel(self._p1, sweeps=1)
+                else:
                     entries = self(amg.pc.getMGSmoother(level)).getOperators()[1]
                     self._algebraic.append(self(Copied(comm, self(entries))))
-                    smoother = GaussSeidel(self._algebraic[-1], 2)
+                    smoother = GaussSeidel(self._algebraic[-1], sweeps=2)
                 self._add(smoother, self(amg.pc.getMGInterpolation(level)))
             self._last = self(amg.pc.getMGCoarseSolve())
+        block.pc.setPythonContext(shell_context(apply=self._cycle, view=self._view))
+        if pressure.pc.getType() == "python":
+            self._lubrication = self(lubrication.Lubrication(self._matrices, pressure))
         self._refresh(algebraic=False)
-        block.pc.setPythonContext(_Cycle(self._levels, self._last, amg))
 
-
-class _Cycle(NamedTuple):
-    """The context of the shell preconditioner."""
-
-    levels: list[_Level]
-    last: PETSc.KSP
-    amg: PETSc.KSP
-
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        vectors = [(b, x), *((level.b, level.x) for level in self.levels)]
-        steps = list(zip(self.levels, vectors, strict=False))
+    def _cycle(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        vectors = [(b, x), *((level.b, level.x) for level in self._levels)]
+        steps = list(zip(self._levels, vectors, strict=False))
         for level, (right, left) in steps:
             level.smoother.down(right, left)
             level.prolongation.multTranspose(level.smoother.residual, level.b)
-        self.last.solve(*vectors[-1])
+        self._last.solve(*vectors[-1])
         for level, (right, left) in reversed(steps):
             level.prolongation.multAdd(level.x, left, left)
             level.smoother.up(right, left)
 
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self.amg.view(viewer)
+    def _view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._amg.view(viewer)

@@ -38,7 +38,7 @@ class Preconditioner(Owner):
     """What both kinds share. The costly part is rebuilt only when the viscosity has moved.
 
     Attributes:
-        options: The defaults of the velocity block.
+        options: The default options of the two blocks.
         weights: The diagonal of the pressure block.
         velocity: The matrix that PETSc builds the velocity block from.
         fresh: Whether the costly part belongs to the present linearisation.
@@ -75,6 +75,6 @@ class Preconditioner(Owner):
         """Follow a new linearisation."""
         raise NotImplementedError
 
-    def attach(self, block: PETSc.KSP) -> None:
-        """Complete the velocity block's solver after PETSc has made it from the options."""
+    def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
+        """Complete the solvers of the two blocks after PETSc has made them from the options."""
         raise NotImplementedError

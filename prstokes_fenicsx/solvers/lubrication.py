@@ -1,0 +1,69 @@
+"""A pressure block for long or flat domains, such as vessels and ice sheets.
+
+The diagonal |K| / ν matches the Schur complement on waves that are shorter than the domain is
+thick. On longer ones the flow is Darcy's, u = -k ∇p, and MINRES would need a number of iterations
+that grows with the length. So the inverse of -div k ∇ is added, by algebraic multigrid. The
+mobility k is the flow under a unit force, which one velocity cycle estimates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from prstokes_fenicsx._petsc import Owner, shell_context
+from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.methods.interface import Matrices
+
+#: The ratio of the domain's diameter to its volume per surface from which the term pays. A cube
+#: has 10, and a pipe that is 5 diameters long has 22.
+SLENDER = 20
+
+OPTIONS = {
+    "pc_type": "python",
+    "darcy_pc_type": "gamg",
+    "darcy_mg_levels_ksp_type": "richardson",
+    "darcy_mg_levels_ksp_max_it": 1,
+    "darcy_mg_levels_pc_type": "sor",
+}
+
+
+class Lubrication(Owner):
+    """The shell preconditioner of the pressure ``block``."""
+
+    def __init__(self, matrices: Matrices, block: PETSc.KSP) -> None:
+        super().__init__()
+        self._B, self._masses = matrices.divergence(), matrices.facet_volumes()
+        self._transposed = self(self._B.transpose(PETSc.Mat()))
+        self._weighted = self(self._B.copy())
+        self._darcy = self(self._weighted.matMult(self._transposed))
+        self._force, self._flow = (self(self._B.createVecRight()) for _ in range(2))
+        self._work = self(self._B.createVecLeft())
+        self._amg = amg = self(PETSc.PC().create(self._B.comm))
+        amg.setOptionsPrefix(block.getOptionsPrefix() + "darcy_")
+        amg.setOperators(self._darcy)
+        amg.setFromOptions()
+        self._mass = self(block.getOperators()[1])
+        block.pc.setPythonContext(shell_context(apply=self._apply))
+
+    def _apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._mass.getDiagonal(self._work)
+        self._work.pointwiseDivide(x, self._work)
+        self._amg.apply(x, y)
+        y.axpy(1.0, self._work)
+
+    def update(self, cycle: Callable[[PETSc.Vec, PETSc.Vec], None], weights: Reals) -> None:
+        """Follow a new viscosity, given the velocity's ``cycle`` and the diagonal ``weights``."""
+        masses = self._masses
+        self._force.array_w[:] = masses.ravel()
+        cycle(self._force, self._flow)
+        mobility = np.sqrt(np.mean(self._flow.array_r.reshape(masses.shape) ** 2, axis=1))
+        self._flow.array_w[:] = (mobility[:, None] / np.where(masses > 0, masses, np.inf)).ravel()
+        self._B.copy(self._weighted, PETSc.Mat.Structure.SAME)
+        self._weighted.diagonalScale(None, self._flow)
+        self._weighted.matMult(self._transposed, self._darcy)
+        self._work.array_w[:] = 1e-8 * weights  # In a closed domain, constants cost nothing.
+        self._darcy.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
