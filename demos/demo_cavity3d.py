@@ -40,13 +40,9 @@ from matplotlib.colors import LogNorm
 from mpl_toolkits.mplot3d.art3d import Line3DCollection  # type: ignore[import-untyped]
 
 import prstokes_fenicsx as prs
+import scaffolding as sc
 
 comm = MPI.COMM_WORLD
-
-
-def say(text: str) -> None:
-    if comm.rank == 0:
-        print(text, flush=True)
 
 
 # Only the lid needs a condition: a boundary that none names is a no-slip wall, and the walls keep
@@ -133,21 +129,12 @@ def draw(
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__,
-        epilog="PETSc options go under the prefix -prstokes_, as in -prstokes_ksp_monitor.",
-        allow_abbrev=False,
-    )
-    add, folder, methods = parser.add_argument, "results/cavity3d", ["symmetric", "conforming"]
-    add("--n", type=int, default=10, help="cubes a side; default: %(default)s")
-    add("--index", type=float, default=0.5, help="the flow index; default: %(default)s")
-    add("--method", choices=methods, default="conforming", help="default: %(default)s")
-    add("--output", type=Path, default=folder, metavar="DIR", help="default: %(default)s")
-    args, rest = parser.parse_known_args(argv)
-    for before, word in itertools.pairwise(["", *rest]):
-        is_value = before.startswith("-prstokes_") and not word.startswith("--")
-        if not (word.startswith("-prstokes_") or is_value):
-            parser.error(f"unrecognized argument: {word}")
+    parser = sc.command_line("cavity3d", __doc__)
+    add = parser.add_argument
+    add("--n", type=int, default=10, help="cubes a side")
+    add("--index", type=float, default=0.5, help="the flow index")
+    add("--method", choices=["symmetric", "conforming"], default="conforming", help="the method")
+    args = sc.parse(parser, argv)
     if args.n < 1:
         parser.error("--n must be at least 1")
     if not 0 < args.index < math.inf:
@@ -161,10 +148,10 @@ def main(argv: Sequence[str] | None = None) -> dict[float, prs.Solution]:
     coarse, fine = np.linspace(0, 1, 31), np.linspace(0, 1, 101)
     solutions, profiles = {}, {}
     for index in dict.fromkeys([args.index, 1.0]):
-        say(f"Flow index {index:g}, {6 * args.n**3} tetrahedra")
+        sc.say(f"Flow index {index:g}, {6 * args.n**3} tetrahedra")
         solutions[index] = solve_cavity(args.n, index, args.method)
         ux = profiles[index] = sample(solutions[index], 0.5, 0.5, fine)[:, 0]
-        say(
+        sc.say(
             f"Fastest return flow on the centre line: {ux.min():.3f} at z = {fine[ux.argmin()]:g}\n"
         )
     solution = solutions[args.index]
@@ -172,8 +159,8 @@ def main(argv: Sequence[str] | None = None) -> dict[float, prs.Solution]:
     volume, plane = sample(solution, coarse, coarse, coarse), sample(solution, fine, 0.5, fine)
     if comm.rank == 0:
         draw(volume, plane, profiles, args.output / "cavity3d.png")
-    say(f"The ParaView file is {args.output / 'cavity3d.xdmf'}")
-    say(f"The picture is {args.output / 'cavity3d.png'}")
+    sc.say(f"The ParaView file is {args.output / 'cavity3d.xdmf'}")
+    sc.say(f"The picture is {args.output / 'cavity3d.png'}")
     return solutions
 
 

@@ -50,6 +50,7 @@ import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+import scaffolding as sc
 from prstokes_fenicsx.verification.cases import CASES, Rates
 from prstokes_fenicsx.verification.study import converge, final_orders
 from prstokes_fenicsx.verification.tables import Study, table, write_csv
@@ -62,11 +63,6 @@ METHODS = {
     "standard": "without smoothing",
     "conforming": "second-order elements",
 }
-
-
-def say(text: str) -> None:
-    if comm.rank == 0:
-        print(text, flush=True)
 
 
 # `converge` builds each mesh and its load, solves a `StokesProblem` and measures the errors. Its
@@ -84,7 +80,7 @@ def run_study(
         series = study[case, method, r] = []
         for row in converge(comm, case, method, r, levels):
             series.append(row)
-            say(
+            sc.say(
                 f"[{number:2}/{len(runs)}] {case:5} {method:10} r = {r:<4g} level {row.level}: "
                 f"{row.cells:6} cells, {row.steps:2} steps, {row.seconds:5.1f} s"
             )
@@ -161,25 +157,16 @@ def summary(study: Study) -> str:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__,
-        epilog="PETSc options go under the prefix -prstokes_, as in -prstokes_ksp_monitor.",
-        allow_abbrev=False,
-    )
+    parser = sc.command_line("paper", __doc__)
     add = parser.add_argument
     add("--quick", action="store_true", help="stop at level 5")
-    add("--output", type=Path, default="results/paper", metavar="DIR", help="default: %(default)s")
-    add("--levels", type=int, metavar="N", help="the finest level; default: 6")
-    add("--cases", nargs="+", choices=CASES, default=list(CASES), help="default: both")
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3], help="default: first 3")
-    add("--r", nargs="+", type=float, default=[1.5, 2.0, 3.0], help="exponents; default: 1.5 2 3")
-    args, rest = parser.parse_known_args(argv)
-    for before, word in itertools.pairwise(["", *rest]):
-        is_value = before.startswith("-prstokes_") and not word.startswith("--")
-        if not (word.startswith("-prstokes_") or is_value):
-            parser.error(f"unrecognized argument: {word}")
-    if args.levels is None:
-        args.levels = 5 if args.quick else 6
+    add("--levels", type=int, default=6, metavar="N", help="the finest level")
+    add("--cases", nargs="+", choices=CASES, default=list(CASES), help="the test cases")
+    add("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:3], help="the methods")
+    add("--r", nargs="+", type=float, default=[1.5, 2.0, 3.0], help="the exponents")
+    args = sc.parse(parser, argv)
+    if args.quick:
+        args.levels = min(args.levels, 5)
     if args.levels < 1:
         parser.error("--levels must be at least 1, as an order needs two meshes")
     if not all(1 < r < math.inf for r in args.r):
@@ -193,11 +180,11 @@ def main(argv: Sequence[str] | None = None) -> Study:
     study = run_study(args.cases, args.methods, args.r, args.levels)
     if comm.rank == 0:
         report = "\n\n".join([*map(table, study.values()), summary(study)])
-        say(f"\n{report}\n")
+        sc.say(f"\n{report}\n")
         write_csv(args.output / "errors.csv", itertools.chain(*study.values()))
-        say(f"The errors are in {args.output / 'errors.csv'}, and the pictures are")
+        sc.say(f"The errors are in {args.output / 'errors.csv'}, and the pictures are")
         for path in save_figures(study, args.output):
-            say(f"  {path}")
+            sc.say(f"  {path}")
     return study
 
 

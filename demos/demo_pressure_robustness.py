@@ -23,7 +23,6 @@
 """Show how each method's velocity responds to a gradient force, which should not move it."""
 
 import argparse
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -39,6 +38,7 @@ matplotlib.use("Agg")
 import matplotlib.pyplot as plt
 
 import prstokes_fenicsx as prs
+import scaffolding as sc
 
 comm = MPI.COMM_WORLD
 
@@ -49,11 +49,6 @@ TICKS = np.linspace(0, 1, 81)
 
 #: The velocity on the grid of ``TICKS``, by y, x and component, for each λ.
 Sweep = dict[float, np.ndarray]
-
-
-def say(text: str) -> None:
-    if comm.rank == 0:
-        print(text, flush=True)
 
 
 # λ is a `Constant`, so one problem serves the whole sweep. `eval` samples the velocity on a grid,
@@ -120,20 +115,11 @@ def draw(sweeps: Mapping[str, Sweep], r: float, path: Path) -> None:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__,
-        epilog="PETSc options go under the prefix -prstokes_, as in -prstokes_ksp_monitor.",
-        allow_abbrev=False,
-    )
-    add, folder = parser.add_argument, "results/pressure_robustness"
-    add("--n", type=int, default=16, help="squares a side; default: %(default)s")
-    add("--r", type=float, default=1.5, help="the law's exponent; default: %(default)s")
-    add("--output", type=Path, default=folder, metavar="DIR", help="default: %(default)s")
-    args, rest = parser.parse_known_args(argv)
-    for before, word in itertools.pairwise(["", *rest]):
-        is_value = before.startswith("-prstokes_") and not word.startswith("--")
-        if not (word.startswith("-prstokes_") or is_value):
-            parser.error(f"unrecognized argument: {word}")
+    parser = sc.command_line("pressure_robustness", __doc__)
+    add = parser.add_argument
+    add("--n", type=int, default=16, help="squares a side")
+    add("--r", type=float, default=1.5, help="the law's exponent")
+    args = sc.parse(parser, argv)
     if args.n < 1:
         parser.error("--n must be at least 1")
     if not 1 < args.r < math.inf:
@@ -144,15 +130,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> dict[str, Sweep]:
     args = parse(argv)
     args.output.mkdir(parents=True, exist_ok=True)
-    say("Relative change in the velocity when λ∇φ is added to the force")
-    say(f"{'λ':10}" + "".join(f"{strength:9.0e}" for strength in STRENGTHS[1:]))
+    sc.say("Relative change in the velocity when λ∇φ is added to the force")
+    sc.say(f"{'λ':10}" + "".join(f"{strength:9.0e}" for strength in STRENGTHS[1:]))
     sweeps = {}
     for method in METHODS:
         sweeps[method] = sweep(method, args.n, args.r, STRENGTHS)
-        say(f"{method:10}" + "".join(f"{c:9.1e}" for c in changes(sweeps[method]).values()))
+        sc.say(f"{method:10}" + "".join(f"{c:9.1e}" for c in changes(sweeps[method]).values()))
     if comm.rank == 0:
         draw(sweeps, args.r, args.output / "pressure_robustness.png")
-    say(f"The picture is {args.output / 'pressure_robustness.png'}")
+    sc.say(f"The picture is {args.output / 'pressure_robustness.png'}")
     return sweeps
 
 

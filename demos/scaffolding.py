@@ -1,4 +1,4 @@
-"""What the flow demos share: a command line, meshes from arrays, and samples for pictures."""
+"""What the demos share: a command line, meshes from arrays, and samples for pictures."""
 
 import argparse
 import re
@@ -30,6 +30,7 @@ def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"demo_{name}.py",
         description=description,
+        epilog="PETSc options go under the prefix -prstokes_, as in -prstokes_ksp_monitor.",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
         allow_abbrev=False,
     )

@@ -25,7 +25,7 @@ from prstokes_fenicsx.laws import (
 )
 from prstokes_fenicsx.loads import BodyForce, PointForces, StressLoad
 from prstokes_fenicsx.problem import StokesProblem
-from prstokes_fenicsx.smoothing.operator import SmoothingOperator
+from prstokes_fenicsx.smoothing_operator import SmoothingOperator
 from prstokes_fenicsx.solution import ConvergenceError, Solution
 
 __all__ = [

@@ -35,7 +35,7 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as caught:
         error = caught
-    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    first = int(reduced(comm, comm.size if error is None else comm.rank, MPI.MIN))
     if first == comm.size:
         return
     shared = comm.bcast(_portable(error) if error and comm.rank == first else None, root=first)
@@ -52,18 +52,18 @@ def warn(message: str) -> None:
 
 def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether any entry of ``flags`` is true on any rank."""
-    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+    return bool(reduced(comm, np.any(flags)))
 
 
 def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The sum of ``values`` over all ranks."""
-    return float(comm.allreduce(float(np.asarray(values).sum())))
+    return float(reduced(comm, np.asarray(values).sum()))
 
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest of ``values`` on all ranks; minus infinity if there are none."""
     local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
-    return float(comm.allreduce(float(local), op=MPI.MAX))
+    return float(reduced(comm, local, MPI.MAX))
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

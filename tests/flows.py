@@ -141,11 +141,12 @@ def serial_environment(**extra):
     return {**kept, "PYTHONPATH": os.pathsep.join(sys.path), **extra}
 
 
-def on_first_rank(function):
+def on_first_rank(function, *arguments, **options):
     """Call ``function`` on rank 0 while the others sleep, and return its result on all."""
+    WORLD.barrier()
     with on_all_ranks(WORLD):
         try:
-            result = function() if WORLD.rank == 0 else None
+            result = function(*arguments, **options) if WORLD.rank == 0 else None
         finally:
             arrival = WORLD.Ibarrier()
             while not arrival.Test():

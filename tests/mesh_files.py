@@ -134,14 +134,6 @@ def write_meshio(path, sample, dims, name="name_to_read", **options):
     meshio.write(path, meshio.Mesh(sample.points, cells, cell_data=data), **options)
 
 
-def on_root(comm, action, *arguments, **options):
-    """Let rank 0 change files while no other rank reads them."""
-    comm.barrier()
-    if comm.rank == 0:
-        action(*arguments, **options)
-    comm.barrier()
-
-
 def tagged(data, tags):
     """For each tag, how many entities have it and the mean x of their midpoints."""
     from dolfinx import mesh

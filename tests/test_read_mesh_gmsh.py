@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 
-from mesh_files import Sample, assert_is_box, box, gmsh_bytes, on_root, second_order, size, tagged
+from flows import on_first_rank
+from mesh_files import Sample, assert_is_box, box, gmsh_bytes, second_order, size, tagged
 from prstokes_fenicsx.io.meshes import read_mesh
 
 COMM = MPI.COMM_WORLD
@@ -23,7 +24,7 @@ def read(shared_path):
     def write_and_read(content, comm=COMM):
         path = shared_path / "mesh.msh"
         data = gmsh_bytes(content) if isinstance(content, Sample) else content
-        on_root(COMM, path.write_bytes, data)
+        on_first_rank(path.write_bytes, data)
         return read_mesh(path, comm)
 
     return write_and_read

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
 
+from flows import on_first_rank
 from mesh_files import (
     Sample,
     assert_is_box,
     box,
     gmsh_bytes,
-    on_root,
     second_order,
     size,
     tagged,
@@ -28,14 +28,14 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 def write(shared_path):
     def write_file(sample, dims, stem="mesh", **options):
         path = shared_path / f"{stem}.xdmf"
-        on_root(COMM, write_meshio, path, sample, dims, **options)
+        on_first_rank(write_meshio, path, sample, dims, **options)
         return path
 
     return write_file
 
 
 def edit(path, change):
-    on_root(COMM, lambda: path.write_bytes(change(path.read_bytes())))
+    on_first_rank(lambda: path.write_bytes(change(path.read_bytes())))
 
 
 def replace_table(path, name, change, **options):
@@ -43,7 +43,7 @@ def replace_table(path, name, change, **options):
         with h5py.File(path.with_suffix(".h5"), "r+") as file:
             file.create_dataset(name, data=change(file.pop(name)[:]), **options)
 
-    on_root(COMM, replace)
+    on_first_rank(replace)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_facet_file_with_its_own_numbering(write):
 )
 def test_dolfinx(shared_path, dim, encoding, apart):
     source, path, facets = (shared_path / name for name in ("a.msh", "mesh.xdmf", "facets.xdmf"))
-    on_root(COMM, source.write_bytes, gmsh_bytes(box(dim)))
+    on_first_rank(source.write_bytes, gmsh_bytes(box(dim)))
 
     def convert():
         data = read_mesh(source, MPI.COMM_SELF)
@@ -121,7 +121,7 @@ def test_dolfinx(shared_path, dim, encoding, apart):
             file.write_mesh(data.mesh)
             file.write_meshtags(data.facet_tags, data.mesh.geometry)
 
-    on_root(COMM, convert)
+    on_first_rank(convert)
     assert_is_box(read_mesh(path, COMM, facets if apart else None), dim)
 
 
@@ -154,7 +154,7 @@ def test_damaged_files(write):
     edit(heavy, lambda data: data[: len(data) // 2])
     with pytest.raises(ValueError, match=r"mesh\.h5 is truncated"):
         read_mesh(path, COMM)
-    on_root(COMM, heavy.unlink)
+    on_first_rank(heavy.unlink)
     with pytest.raises(FileNotFoundError, match=r"mesh\.h5 does not exist"):
         read_mesh(path, COMM)
     edit(path, lambda text: text[:-30])

@@ -24,15 +24,6 @@ def rigid_motions(x: Reals, rotations: bool) -> Reals:
     return np.array(motions)
 
 
-def node_coordinates(space: Space) -> Reals:
-    """The position of each owned node."""
-    x = np.zeros((space.local, space.dim))
-    x[space.nodes] = space.basis.positions @ space.cells.corners
-    seen = np.zeros_like(x)
-    seen[space.nodes] = 1
-    return space.summed(x) / space.summed(seen)
-
-
 class FreeMotions:
     """The free rigid motions of each piece, orthonormal in its mean square.
 
@@ -67,7 +58,7 @@ class FreeMotions:
         # Vertex normals are accurate to second order on curves, and to first on surfaces.
         allowed = max(1e-6, 100 * cells.round_off) + 0.25 * bend ** (4 - cells.dim)
         blocked = np.eye(cells.dim) - limits.table[limits.index[nodes]]
-        misses = np.einsum("nij,knj->nik", blocked, self._rigid(node_coordinates(p1)[nodes], piece))
+        misses = np.einsum("nij,knj->nik", blocked, self._rigid(p1.coordinates()[nodes], piece))
         misses = misses @ whiten[piece] / allowed[:, None, None]
         counts = pieces.sum(np.ones(len(nodes)), piece).clip(1)
         sizes, axes = np.linalg.eigh(pieces.sum(misses.transpose(0, 2, 1) @ misses, piece))
@@ -98,7 +89,7 @@ class FreeMotions:
     def check_load(self, space: Space, load: Reals) -> None:
         """Refuse a ``load``, an owned array of ``space``, that does work on a free motion."""
         piece = self._pieces.of_node(space)[: space.owned]
-        motions = self.at(node_coordinates(space), piece)
+        motions = self.at(space.coordinates(), piece)
         work = self._pieces.sum(np.einsum("kni,ni->nk", motions, load), piece)
         reach = np.sqrt((motions**2).sum(axis=(0, 2)) * (load**2).sum(axis=1))
         share = np.linalg.norm(work, axis=1) / self._pieces.sum(reach, piece).clip(1e-300)
@@ -124,7 +115,7 @@ class Deflation:
         self._pieces, limits = setting.pieces, setting.constraints(space)
         self._piece = self._pieces.of_node(space)[: space.owned]
         self._modes = np.array(
-            [limits.project(m.copy()) for m in motions.at(node_coordinates(space), self._piece)]
+            [limits.project(m.copy()) for m in motions.at(space.coordinates(), self._piece)]
         )
         gram = self._pieces.sum(np.einsum("kni,lni->nkl", duals, self._modes), self._piece)
         self._duals = np.einsum("nkl,lni->kni", np.linalg.pinv(gram)[self._piece], duals)

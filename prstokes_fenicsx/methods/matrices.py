@@ -14,7 +14,7 @@ from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.algebra.assembly import CellMatrix
 from prstokes_fenicsx.algebra.blocks import BlockMatrix, Blocks
-from prstokes_fenicsx.boundary.modes import node_coordinates, rigid_motions
+from prstokes_fenicsx.boundary.modes import rigid_motions
 from prstokes_fenicsx.methods.equations import Model
 from prstokes_fenicsx.methods.factored import Bordered, Factored
 from prstokes_fenicsx.methods.interface import Operator, Tangent
@@ -147,7 +147,7 @@ class MethodMatrices:
         return self._once("motions", self._rigid_motions)
 
     def _rigid_motions(self) -> PETSc.NullSpace:
-        comm, x = self.cells.comm, node_coordinates(self._scheme.space("p1"))
+        comm, x = self.cells.comm, self._scheme.space("p1").coordinates()
         centre = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
         vectors: list[PETSc.Vec] = []
         for motion in rigid_motions(x - centre, rotations=True):

@@ -11,7 +11,6 @@ import ufl
 from dolfinx import fem, mesh
 
 from prstokes_fenicsx._parallel import offset
-from prstokes_fenicsx.boundary.modes import node_coordinates
 from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric, split_simplices
 from prstokes_fenicsx.postprocess.flow import Flow
 from prstokes_fenicsx.smoothing.space import Space
@@ -26,7 +25,7 @@ def _split_mesh(p1: Space) -> mesh.Mesh:
     parts = np.repeat(numbers.astype(np.int64)[p1.nodes][:, None], dim + 1, axis=1)
     corner = np.arange(dim + 1)
     parts[:, corner, corner] = first + p1.owned + np.arange(cells.count)[:, None]
-    x = np.vstack([node_coordinates(p1), cells.corners.mean(axis=1)])
+    x = np.vstack([p1.coordinates(), cells.corners.mean(axis=1)])
 
     def stay(*arguments: Any) -> Any:
         ranks = np.full((cells.count * (dim + 1), 1), comm.rank, dtype=np.int32)

@@ -11,7 +11,6 @@ from dolfinx import fem
 from prstokes_fenicsx._parallel import largest, reduced
 from prstokes_fenicsx._petsc import Owner, sparse_matrix
 from prstokes_fenicsx._types import Mask, Reals
-from prstokes_fenicsx.boundary.modes import node_coordinates
 from prstokes_fenicsx.geometry.quadrature import barycentric, facet_vertices, simplex_rule
 from prstokes_fenicsx.postprocess.flow import Flow
 
@@ -32,7 +31,7 @@ def _origins(flow: Flow) -> Mask:
     """The owned vertices at which ψ = 0: in each piece, the lowest of the leftmost."""
     p1, pieces = flow.scheme.space("p1"), flow.scheme.setting.pieces
     piece, chosen = pieces.of_node(p1)[: p1.owned], np.ones(p1.owned, dtype=bool)
-    for x in node_coordinates(p1).T:
+    for x in p1.coordinates().T:
         least = np.full(pieces.count, np.inf)
         np.minimum.at(least, piece[chosen], x[chosen])
         slack = 10 * p1.cells.round_off * p1.cells.width

@@ -82,4 +82,5 @@ def face_correction() -> Reals:
     divergence = face_bubbles(rule.points)[1].reshape(len(slopes), -1)
     target = divergence - rule.weights @ divergence
     least = np.linalg.lstsq(slopes.reshape(len(slopes), -1) @ whiten, target, rcond=1e-10)[0]
-    return (whiten @ least).reshape(-1, 3, 4, 3)
+    # The exact entries are multiples of 1/7680, and forms are shorter with their zeros exact.
+    return np.rint(7680 * whiten @ least).reshape(-1, 3, 4, 3) / 7680

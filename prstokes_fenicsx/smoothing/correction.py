@@ -88,7 +88,7 @@ class Correction:
         for a, b, c in facet_vertices(3):
             along, across = J @ (corners[b] - corners[a]), J @ (corners[c] - corners[a])
             weights.append(K @ (third @ along @ along @ across))
-        table = np.round(-bubbles.face_correction() / 2, 13).astype(object)
+        table = (-bubbles.face_correction() / 2).astype(object)
         shapes = np.tensordot(np.array(self._monomials()), table, 1).reshape(3, -1)
         return v - ufl.as_vector(list(J @ (shapes @ np.concatenate(weights))))
 

@@ -75,6 +75,12 @@ class Space:
         """How often each local node occurs in ``nodes`` on all ranks together."""
         return self.accumulate(nodes, np.ones((nodes.size, 1)))[:, 0]
 
+    def coordinates(self) -> Reals:
+        """The position of each owned node."""
+        x, seen = np.zeros((2, self.local, self.dim))
+        x[self.nodes], seen[self.nodes] = self.basis.positions @ self.cells.corners, 1
+        return self.summed(x) / self.summed(seen)
+
     def function(self, owned: Reals, name: str) -> fem.Function:
         """A function with the given nodal values."""
         function = fem.Function(self.V, name=name)

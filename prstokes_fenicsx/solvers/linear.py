@@ -15,10 +15,7 @@ from prstokes_fenicsx.solvers.cholesky import Cholesky
 from prstokes_fenicsx.solvers.minres import RELIABLE, Minres, Patience, Reason
 from prstokes_fenicsx.solvers.multigrid import Multigrid
 from prstokes_fenicsx.solvers.options import Prefixed
-from prstokes_fenicsx.solvers.preconditioners import (
-    Linearisation,
-    Preconditioner,
-)
+from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 
 PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
 
