@@ -1,4 +1,4 @@
-"""Agreement between ranks: errors that reach all of them, and reductions."""
+"""Agreement between ranks: errors that reach all of them, reductions and exchanges."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+
+from prstokes_fenicsx._types import Indices, Table
 
 
 def _portable(error: Exception) -> Exception:
@@ -76,3 +78,32 @@ def reduced(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> npt.
     result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
+
+
+class Route:
+    """A way for rows to travel to other ranks, and for answers to come back. Collective."""
+
+    def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
+        """Plan to send row ``i`` to rank ``destinations[i]``."""
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: Table) -> Table:
+        """Return the rows that arrive here, ordered by sender and then as they were sent."""
+        return self._swap(rows[self._order], self._sent, self._received)
+
+    def answer(self, rows: Table) -> Table:
+        """Take an answer for each row that arrived, and return one for each that was sent."""
+        answers = self._swap(rows, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result
+
+    def _swap(self, rows: Table, sent: Indices, received: Indices) -> Table:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result

@@ -13,10 +13,13 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from prstokes_fenicsx._parallel import offset
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._parallel import Route
+from prstokes_fenicsx._types import Indices, Mask, Reals
 
 T = TypeVar("T")
+
+#: Compressed rows: where each starts, the columns, and the values.
+Rows = tuple[Indices, Indices, Reals]
 
 _communicators: dict[tuple[int, ...], MPI.Comm] = {}
 
@@ -76,6 +79,24 @@ def shell_matrix(comm: MPI.Comm, sizes: Any, **methods: Callable[..., None]) -> 
     return PETSc.Mat().createPython(sizes, shell_context(**methods), comm).setUp()
 
 
+def matrix_over(
+    comm: MPI.Comm, shape: tuple[int, int], blocks: tuple[int, int], inside: Rows, outside: Rows
+) -> PETSc.Mat:
+    """An AIJ matrix of local ``shape`` that works on the given values, and does not copy them.
+
+    ``inside`` has this rank's columns by local number, and ``outside`` the others by global
+    number. Both are sorted within each row.
+    """
+    parts = [
+        (starts.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), data)
+        for starts, columns, data in (inside, outside)
+    ]
+    sizes = [(size, PETSc.DETERMINE) for size in shape]
+    matrix = PETSc.Mat().createAIJWithArrays(sizes, parts if comm.size > 1 else parts[0], comm=comm)
+    matrix.setBlockSizes(*blocks)
+    return matrix
+
+
 def sparse_matrix(
     comm: MPI.Comm,
     shape: tuple[int, int],
@@ -85,30 +106,22 @@ def sparse_matrix(
     values: Reals,
 ) -> PETSc.Mat:
     """Sum entries, given by global indices on any rank, into a matrix of local ``shape``."""
-    rows, columns, values = (a.ravel() for a in np.broadcast_arrays(rows, columns, values))
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([(size, PETSc.DETERMINE) for size in shape], blocks)
-    matrix.setType("aij")
-    # PETSc would keep several indices for each entry, so it only sums what crosses between ranks.
-    first = offset(comm, shape[0])
-    away = (rows < first) | (rows >= first + shape[0])
-    matrix.setPreallocationCOO(
-        rows[away].astype(PETSc.IntType), columns[away].astype(PETSc.IntType)
-    )
-    matrix.setValuesCOO(values[away].astype(float))
-    offsets, far, sums = matrix.getValuesCSR()
-    entries = (
-        np.concatenate([values[~away], sums]),
-        (
-            np.concatenate([rows[~away] - first, np.repeat(np.arange(shape[0]), np.diff(offsets))]),
-            np.concatenate([columns[~away], far]),
-        ),
-    )
-    sizes = matrix.sizes
-    matrix.destroy()
-    local = sparse.csr_array(entries, (shape[0], sizes[1][1]))
-    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-    return PETSc.Mat().createAIJ(sizes, blocks, csr=csr, comm=comm)
+    rows, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows, columns))
+    entries = [a.ravel() for a in np.broadcast_arrays(rows, columns, np.asarray(values, float))]
+    ends = np.cumsum(comm.allgather(shape), axis=0)
+    (top, left), (bottom, right) = (ends[comm.rank] - shape).tolist(), ends[comm.rank].tolist()
+    here = (entries[0] >= top) & (entries[0] < bottom)
+    route = Route(comm, np.searchsorted(ends[:, 0], entries[0][~here], side="right"))
+    rows, columns, values = (np.concatenate([a[here], route.send(a[~here])]) for a in entries)
+    near = (columns >= left) & (columns < right)
+
+    def summed(mask: Mask, first: int, width: int) -> Rows:
+        places = rows[mask] - top, columns[mask] - first
+        part = sparse.csr_array((values[mask], places), (shape[0], width))
+        return part.indptr, part.indices, part.data
+
+    inside, outside = summed(near, left, shape[1]), summed(~near, 0, ends[-1, 1])
+    return matrix_over(comm, shape, blocks, inside, outside)
 
 
 def multiply(matrix: PETSc.Mat, x: Reals, transpose: bool = False) -> Reals:

@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 Reals = npt.NDArray[np.float64]
 Indices = npt.NDArray[Any]
+Table = npt.NDArray[Any]
 Mask = npt.NDArray[np.bool_]
 
 #: A UFL expression. UFL builds its operators at run time, so a type checker cannot follow them.

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prstokes_fenicsx._types import Indices
-from prstokes_fenicsx.algebra.blocks import BlockMatrix, Blocks
+from prstokes_fenicsx._parallel import Route
+from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.algebra.storage import Blocks
 from prstokes_fenicsx.smoothing.space import Space
 
 
@@ -19,7 +20,6 @@ class CellMatrix(BlockMatrix):
     """
 
     def __init__(self, space: Space, extra: Sequence[Blocks]) -> None:
-        self._comm, dim = space.comm, space.dim
         a, b = (space.nodes[:, index].ravel() for index in np.tril_indices(space.basis.size, -1))
         ghosts = np.arange(space.owned, space.local, dtype=np.int32)
         pairs = np.append(np.maximum(a, b), ghosts), np.append(np.minimum(a, b), ghosts)
@@ -32,28 +32,18 @@ class CellMatrix(BlockMatrix):
             np.append(columns, rows[self._mirrored]),
         )
         index_map = space.V.dofmap.index_map
-        owners = np.append(np.full(space.owned, self._comm.rank), index_map.owners)[rows]
-        self._order = np.argsort(owners, kind="stable")
-        self._sent = np.bincount(owners, minlength=self._comm.size)
-        self._received = np.array(self._comm.alltoall(self._sent.tolist()))
-        rows, columns = self._exchange(space.numbers[np.stack([rows, columns], axis=1)]).T
+        owners = np.append(np.full(space.owned, space.comm.rank), index_map.owners)[rows]
+        self._route = Route(space.comm, owners)
+        rows, columns = self._route.send(space.numbers[np.stack([rows, columns], axis=1)]).T
         given = Blocks(
             np.concatenate([rows - index_map.local_range[0], *(part.rows for part in extra)]),
             np.concatenate([columns, *(part.columns for part in extra)]),
             np.empty(0),
         )
-        super().__init__(space.comm, dim, space.owned, pairs, given)
-
-    def _exchange(self, items: Indices) -> Indices:
-        """Send an item for each shared block to the owner of its row."""
-        width = int(np.prod(items.shape[1:]))
-        result = np.empty((self._received.sum(), *items.shape[1:]), dtype=items.dtype)
-        outbox = np.ascontiguousarray(items[self._order])
-        self._comm.Alltoallv([outbox, self._sent * width], [result, self._received * width])
-        return result
+        super().__init__(space.comm, space.dim, space.owned, pairs, given)
 
     def finish(self, extra: Sequence[Blocks]) -> None:
         """Complete the matrix after the kernel has run, with the new values of ``extra``."""
         shared = self.storage.blocks[self.storage.starts[self.storage.owned] :]
-        received = self._exchange(np.concatenate([shared, shared[self._mirrored].mT]))
+        received = self._route.send(np.concatenate([shared, shared[self._mirrored].mT]))
         self.storage.complete(np.concatenate([received, *(part.values for part in extra)]))

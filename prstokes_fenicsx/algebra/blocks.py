@@ -1,15 +1,8 @@
-"""A distributed symmetric matrix of small blocks.
-
-The iteration is bound by memory traffic. So a rank stores only the lower triangle of its own
-unknowns' couplings, and the element kernels, the products and the smoother all share it.
-"""
+"""A symmetric block matrix, as PETSc sees it."""
 
 from __future__ import annotations
 
-import ctypes
-from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -17,142 +10,43 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from prstokes_fenicsx._jit import compile_library
-from prstokes_fenicsx._native import aligned_zeros, pointer, struct
-from prstokes_fenicsx._parallel import offset
-from prstokes_fenicsx._petsc import Owner, shell_matrix
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._petsc import Owner, matrix_over, shell_matrix
+from prstokes_fenicsx._types import Indices
+from prstokes_fenicsx.algebra.storage import Blocks, Storage
 
 
-class Blocks(NamedTuple):
-    """Blocks in this rank's rows, by local row and global column."""
+class Entries(Owner):
+    """The owned rows of a storage in full, as an AIJ matrix."""
 
-    rows: Indices
-    columns: Indices
-    values: Reals
-
-    @classmethod
-    def of(cls, matrix: PETSc.Mat, size: int) -> Blocks:
-        """The blocks of a PETSc matrix, explicit zeros included."""
-        offsets, columns, values = matrix.getValuesCSR()
-        shape = len(offsets) - 1, matrix.getSize()[1]
-        blocks = sparse.csr_array((values, columns, offsets), shape).tobsr((size, size))
-        rows = np.repeat(np.arange(len(blocks.indptr) - 1), np.diff(blocks.indptr))
-        return cls(rows, blocks.indices, blocks.data)
-
-
-def _pattern(rows: Indices, columns: Indices, shape: tuple[int, int]) -> sparse.csr_array:
-    """The distinct pairs, each with its own position for a value."""
-    pattern = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape)
-    pattern.data = np.arange(pattern.nnz)
-    return pattern
-
-
-def _positions(pattern: sparse.csr_array, rows: Indices, columns: Indices) -> Indices:
-    return np.asarray(pattern[rows, columns]) if len(rows) else np.zeros(0, dtype=int)
-
-
-class Storage:
-    """The arrays of a matrix and the kernels on them.
-
-    Attributes:
-        starts: Where each local row starts. Rows of ghosts, which follow the owned ones, only
-            collect entries during assembly.
-        columns: The local column of each block. A row ends with its diagonal block.
-        blocks: The blocks.
-        coupling: The blocks in the owned rows ``rim`` and the other ranks' columns ``ghosts``.
-    """
-
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        size: int,
-        owned: int,
-        pairs: tuple[Indices, Indices],
-        given: Blocks,
-        own: Owner,
-    ) -> None:
-        """Make room for the lower local ``pairs``, and for the places of the ``given`` blocks."""
-        self.comm, self.size, self.owned = comm, size, owned
-        self.first = offset(comm, owned)
-        local = given.columns - self.first
-        inside = (local >= 0) & (local < owned)
-        self._lower, self._outside = np.flatnonzero(inside & (local <= given.rows)), ~inside
-        extra, diagonal = (given.rows[self._lower], local[self._lower]), np.arange(owned)
-        rows, columns = (
-            np.concatenate([a, b, diagonal], dtype=np.int32, casting="same_kind")
-            for a, b in zip(pairs, extra, strict=True)
+    def __init__(self, s: Storage) -> None:
+        super().__init__()
+        starts, size, rows = s.starts[: s.owned + 1], s.size, s.size * s.owned
+        numbered = np.arange(1, starts[-1] + 1), s.columns[: starts[-1]], starts
+        lower = sparse.csr_array(numbered, (s.owned, s.owned))
+        whole = lower - sparse.tril(lower, -1).T  # A mirror image has the negative number.
+        whole.sort_indices()
+        self._storage, self._sources = s, (whole.indptr.astype(np.int64), whole.data)
+        blocks = np.zeros((whole.nnz, size, size), dtype=np.int8)
+        pattern = (a.astype(PETSc.IntType) for a in (whole.indices, whole.indptr))
+        inside = sparse.bsr_array((blocks, *pattern), (rows, rows)).tocsr()
+        outside, lengths = s.coupling.tocsr(), np.zeros((s.owned, size), dtype=np.int64)
+        lengths[s.rim] = np.diff(outside.indptr).reshape(-1, size)
+        far = (s.ghosts[:, None] * size + np.arange(size)).ravel()[outside.indices]
+        self._inside, self._outside = np.zeros(inside.nnz), np.zeros(outside.nnz)
+        parts = (
+            (inside.indptr, inside.indices, self._inside),
+            (np.append(0, lengths.cumsum()), far, self._outside),
         )
-        pattern = _pattern(rows, columns, (int(rows.max(initial=-1)) + 1,) * 2)
-        self._lower_positions = _positions(pattern, *extra)
-        self.starts, self.columns = (
-            pattern.indptr.astype(np.int64),
-            pattern.indices.astype(np.int32),
-        )
-        self.blocks = aligned_zeros(pattern.nnz, size, size)
+        self._matrix = self(matrix_over(s.comm, (rows, rows), (size, size), *parts))
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
-        self.rim, i = np.unique(given.rows[self._outside], return_inverse=True)
-        self.ghosts, j = np.unique(given.columns[self._outside], return_inverse=True)
-        pattern = _pattern(i, j, (len(self.rim), len(self.ghosts)))
-        self._outside_positions = _positions(pattern, i, j)
-        arrays = np.zeros((pattern.nnz, size, size)), pattern.indices, pattern.indptr
-        self.coupling = sparse.bsr_array(arrays, tuple(size * n for n in pattern.shape))
-
-        self._received = own(PETSc.Vec().createSeq(self.coupling.shape[1], comm=PETSc.COMM_SELF))
-        layout = PETSc.Vec().createMPI((owned * size, PETSc.DETERMINE), size, comm)
-        wanted = PETSc.IS().createBlock(size, self.ghosts.astype(PETSc.IntType), PETSc.COMM_SELF)
-        self._scatter = own(PETSc.Scatter().create(layout, wanted, self._received, None))
-        self.sizes = (layout.sizes,) * 2
-        layout.destroy()
-        wanted.destroy()
-
-        lanes = 1 << (size - 1).bit_length()
-        source = Path(__file__).with_suffix(".c")
-        self._library = compile_library(comm, source, B=size, LANES=lanes)
-        self._products = aligned_zeros(owned, lanes)
-        work = aligned_zeros(owned, size, size), aligned_zeros(owned, lanes), self._products
-        self._struct = struct(ctypes.c_int64(owned), self.starts, self.columns, self.blocks, *work)
-
-    def complete(self, values: Reals) -> None:
-        """Add the ``values`` of the given blocks."""
-        self.coupling.data.fill(0)
-        entries = np.arange(self.size**2)
-        for target, positions, source in (
-            (self.blocks, self._lower_positions, self._lower),
-            (self.coupling.data, self._outside_positions, self._outside),
-        ):
-            flat = (positions[:, None] * self.size**2 + entries).ravel()
-            np.add.at(target.reshape(-1), flat, values[source].ravel())
-
-    def diagonal(self) -> Reals:
-        """The diagonal, by node and component."""
-        return np.einsum("nii->ni", self.blocks)[self.starts[1 : self.owned + 1] - 1]
-
-    def call(self, kernel: str, *arrays: Reals | None) -> None:
-        """Run a kernel of ``blocks.c``."""
-        arguments = (None if array is None else pointer(array) for array in arrays)
-        getattr(self._library, kernel)(ctypes.byref(self._struct), *arguments)
-
-    def couple(self, x: PETSc.Vec) -> None:
-        """Add the products with other ranks' entries of ``x`` to the kernels' ``t``."""
-        if self.comm.size > 1:
-            self._scatter.scatter(x, self._received)
-            products = self.coupling @ self._received.array_r
-            self._products[self.rim, : self.size] += products.reshape(-1, self.size)
-
-    def multiply_add(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec | None, y: PETSc.Vec) -> None:
-        """Set y = A x + v."""
-        self.call("start", x.array_r)
-        self.couple(x)
-        self.call("multiply", None if v is None else v.array_r, y.array_w)
-
-    def multiply(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set y = A x."""
-        self.multiply_add(shell, x, None, y)
-
-    def get_diagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        """Fill in the diagonal."""
-        diagonal.array_w[:] = self.diagonal().ravel()
+    def updated(self) -> PETSc.Mat:
+        """The matrix, with the storage's present entries."""
+        self._storage.call("expand", *self._sources, self._inside)
+        self._outside[:] = self._storage.coupling.tocsr().data
+        self._matrix.assemble()  # Tells PETSc that the entries have changed.
+        return self._matrix
 
 
 class BlockMatrix(Owner):
@@ -173,45 +67,13 @@ class BlockMatrix(Owner):
             "getDiagonal": s.get_diagonal,
         }
         self.shell = self(shell_matrix(comm, s.sizes, **methods))
-        self._aij: PETSc.Mat | None = None
-
-    @cached_property
-    def _layout(self) -> sparse.csr_array:
-        """The owned rows in full, with each entry's place among the stored values."""
-        s = self.storage
-        stored, area = int(s.starts[s.owned]), s.size**2
-        rows = np.repeat(np.arange(s.owned), np.diff(s.starts[: s.owned + 1]))
-        columns, places = s.columns[:stored], np.arange(stored)
-        mirrored = np.flatnonzero(columns < rows)
-        rim = np.repeat(s.rim, np.diff(s.coupling.indptr))
-        parts = (
-            (places, places[mirrored], stored + np.arange(len(rim))),
-            (rows, columns[mirrored], rim),
-            (columns + s.first, rows[mirrored] + s.first, s.ghosts[s.coupling.indices]),
-        )
-        places, rows, columns = map(np.concatenate, parts)
-        shape = s.owned, s.sizes[0][1] // s.size
-        order = sparse.csr_array((np.arange(len(places)), (rows, columns)), shape)
-        within = np.arange(area).reshape(s.size, s.size)
-        turned = (order.data >= stored) & (order.data < stored + len(mirrored))
-        entries = places[order.data, None, None] * area + np.array([within, within.T])[1 * turned]
-        whole = tuple(s.size * n for n in shape)
-        return sparse.bsr_array((entries, order.indices, order.indptr), whole).tocsr()
+        self._entries: Entries | None = None
 
     def aij(self) -> PETSc.Mat:
         """A copy with the present entries, for PETSc's preconditioners; always the same object."""
-        s, layout = self.storage, self._layout
-        stored = np.concatenate([s.blocks[: s.starts[s.owned]].ravel(), s.coupling.data.ravel()])
-        pattern = (a.astype(PETSc.IntType, copy=False) for a in (layout.indptr, layout.indices))
-        csr = (*pattern, stored[layout.data])
-        if self._aij is None:
-            self._aij = self(PETSc.Mat().createAIJ(s.sizes, s.size, csr=csr, comm=s.comm))
-            self._aij.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            self._aij.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        else:
-            self._aij.setValuesCSR(*csr)
-            self._aij.assemble()
-        return self._aij
+        if self._entries is None:
+            self._entries = self(Entries(self.storage))
+        return self._entries.updated()
 
 
 class Copied(BlockMatrix):

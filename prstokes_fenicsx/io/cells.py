@@ -11,9 +11,10 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from prstokes_fenicsx._parallel import anywhere, reduced
+from prstokes_fenicsx._parallel import Route, anywhere, reduced
+from prstokes_fenicsx._types import Table
 from prstokes_fenicsx.io.elements import Contents
-from prstokes_fenicsx.io.exchange import Integers, Route, Table, is_first, most_repeats
+from prstokes_fenicsx.io.exchange import Integers, is_first, most_repeats
 
 _SAVE_CELLS = (
     "Once there is any physical group, Gmsh saves only the elements in groups: add a Physical "

@@ -11,8 +11,9 @@ from mpi4py import MPI
 import numpy as np
 
 from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._types import Table
 from prstokes_fenicsx.io.elements import NO_GROUP, Contents, simplex_blocks, spread_blocks
-from prstokes_fenicsx.io.exchange import Integers, Table, spread
+from prstokes_fenicsx.io.exchange import Integers, spread
 from prstokes_fenicsx.io.gmsh_sections import RESAVE, Cursor, Format, sections
 from prstokes_fenicsx.io.records import leading_run, read_bytes, whole, without_byte_order_mark
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from prstokes_fenicsx.io.exchange import Table
+from prstokes_fenicsx._types import Table
 from prstokes_fenicsx.io.records import parse_numbers, whole
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n|\n|\r|\Z)")

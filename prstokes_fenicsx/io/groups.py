@@ -9,7 +9,7 @@ from dolfinx import mesh
 
 from prstokes_fenicsx._parallel import anywhere, largest, total
 from prstokes_fenicsx.io.elements import NO_GROUP, SIMPLICES, Contents
-from prstokes_fenicsx.io.exchange import Integers, Route, distinct, look_up
+from prstokes_fenicsx.io.exchange import Integers, by_key, distinct, look_up
 
 Names = dict[str, int | tuple[int, ...]]
 
@@ -23,7 +23,7 @@ def tag_entities(msh: mesh.Mesh, dim: int, contents: Contents) -> tuple[mesh.Mes
             members = np.column_stack([np.sort(block.vertices, axis=1), block.groups])
             rows = np.vstack([rows, members[block.groups != NO_GROUP]])
     named = {number: name for (d, number), name in contents.names.items() if d == dim}
-    rows = Route.by_key(comm, rows[:, :-1]).send(rows)
+    rows = by_key(comm, rows[:, :-1]).send(rows)
     highest = int(largest(comm, np.append(abs(rows[:, -1]), [0, *named])))
     keys, tags, combined = _one_tag_each(comm, rows, highest + 1)
     if highest + len(combined) > np.iinfo(np.int32).max:

@@ -22,7 +22,7 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
 import dolfinx.cpp
 import numpy as np
 
-from prstokes_fenicsx.io.exchange import Table
+from prstokes_fenicsx._types import Table
 
 _DEFLATE, _SHUFFLE = 1, 2
 _BEST_COMPRESSION = 1100  # Deflate cannot shrink data by more than this factor.

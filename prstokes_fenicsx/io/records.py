@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import numpy.typing as npt
 
-from prstokes_fenicsx.io.exchange import Table
+from prstokes_fenicsx._types import Table
 
 
 class MissingFileError(ValueError, FileNotFoundError):

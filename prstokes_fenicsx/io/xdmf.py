@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks
+from prstokes_fenicsx._parallel import Route, anywhere, on_all_ranks
 from prstokes_fenicsx.io.elements import (
     NO_GROUP,
     SIMPLICES,
@@ -21,7 +21,7 @@ from prstokes_fenicsx.io.elements import (
     simplex_blocks,
     spread_blocks,
 )
-from prstokes_fenicsx.io.exchange import Integers, Route
+from prstokes_fenicsx.io.exchange import Integers
 from prstokes_fenicsx.io.records import leading_run, read_bytes, whole, without_byte_order_mark
 from prstokes_fenicsx.io.xdmf_arrays import Array, number_type
 

@@ -12,7 +12,8 @@ from mpi4py import MPI
 import numpy as np
 
 from prstokes_fenicsx._parallel import on_all_ranks
-from prstokes_fenicsx.io.exchange import Table, spread
+from prstokes_fenicsx._types import Table
+from prstokes_fenicsx.io.exchange import spread
 from prstokes_fenicsx.io.hdf5 import read_rows
 from prstokes_fenicsx.io.records import parse_numbers, read_bytes
 

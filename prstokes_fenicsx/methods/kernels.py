@@ -10,7 +10,7 @@ import numpy as np
 from prstokes_fenicsx._jit import compile_library
 from prstokes_fenicsx._native import aligned_zeros, pointer, struct
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.algebra.blocks import Storage
+from prstokes_fenicsx.algebra.storage import Storage
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.methods.interface import Tangent
 from prstokes_fenicsx.smoothing.matrices import Constraints

@@ -13,7 +13,8 @@ import numpy as np
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.algebra.assembly import CellMatrix
-from prstokes_fenicsx.algebra.blocks import BlockMatrix, Blocks
+from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.algebra.storage import Blocks
 from prstokes_fenicsx.boundary.modes import rigid_motions
 from prstokes_fenicsx.methods.equations import Model
 from prstokes_fenicsx.methods.factored import Bordered, Factored

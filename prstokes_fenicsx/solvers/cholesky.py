@@ -8,7 +8,7 @@ import numpy as np
 
 from prstokes_fenicsx._petsc import shell_context
 from prstokes_fenicsx.methods.interface import Matrices
-from prstokes_fenicsx.solvers.options import Prefixed, nested
+from prstokes_fenicsx.solvers.options import nested
 from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 
 
@@ -22,8 +22,8 @@ class Cholesky(Preconditioner):
 
     _GAMMA = 1e4
 
-    def __init__(self, matrices: Matrices, options: Prefixed) -> None:
-        super().__init__(matrices, options)
+    def __init__(self, matrices: Matrices) -> None:
+        super().__init__(matrices)
         mumps = {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",

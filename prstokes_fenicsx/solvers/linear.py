@@ -79,15 +79,16 @@ class LinearSolver:
         self._diagonal = np.concatenate([diagonal.array_r, cells.volumes / self._step.nu])
         diagonal.destroy()
 
+    def _preconditioner(self) -> Preconditioner:
+        if self._kind is Cholesky:
+            return Cholesky(self._matrices)
+        return Multigrid(self._matrices, self._options)
+
     def _prepared(self) -> Minres:
         step = self._step
         if self._minres is not None and self._minres.singular != step.singular:
             self._drop()
-        preconditioner = (
-            self._minres.preconditioner
-            if self._minres
-            else self._kind(self._matrices, self._options)
-        )
+        preconditioner = self._minres.preconditioner if self._minres else self._preconditioner()
         if self._minres is None or self._pending:
             preconditioner.update(step)
         self._pending = False

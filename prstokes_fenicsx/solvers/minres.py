@@ -54,7 +54,7 @@ class Minres(Owner):
         self._A, self._options, self._size = A, options, A.getLocalSize()[0]
         self._defaults = {**_DEFAULTS, **preconditioner.options}
         self._weights = self(B.createVecLeft())
-        self._mass = self(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=1, comm=A.comm))
+        self._mass = self(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=(1, 0), comm=A.comm))
         self._set_pressure_block()
         transposed = self(B.transpose(PETSc.Mat()))
         self._matrix = self._nest = nest = self(

@@ -55,7 +55,7 @@ class Multigrid(Preconditioner):
     name = "amg"
 
     def __init__(self, matrices: Matrices, options: Prefixed) -> None:
-        super().__init__(matrices, options)
+        super().__init__(matrices)
         self._levels: list[_Level] = []
         self._algebraic: list[Copied] = []
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options

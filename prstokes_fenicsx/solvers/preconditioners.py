@@ -13,7 +13,6 @@ from prstokes_fenicsx._parallel import largest, total
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Matrices, Operator, Tangent
-from prstokes_fenicsx.solvers.options import Prefixed
 
 
 class Linearisation(NamedTuple):
@@ -49,7 +48,7 @@ class Preconditioner(Owner):
     weights: Reals
     velocity: PETSc.Mat
 
-    def __init__(self, matrices: Matrices, options: Prefixed) -> None:
+    def __init__(self, matrices: Matrices) -> None:
         super().__init__()
         self._matrices, self._cells = matrices, matrices.cells
         self._built_for: Reals | None = None

@@ -57,16 +57,17 @@ class GaussSeidel(Smoother):
 
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """See the base class."""
-        self._storage.call("start", None)
-        for _ in range(self._sweeps):
-            self._storage.call("forward", b.array_r, x.array_w, self.residual.array_w)
+        x.zeroEntries()
+        self._storage.call("load", x.array_r)
+        for residual in [None] * (self._sweeps - 1) + [self.residual.array_w]:
+            self._storage.call("forward", b.array_r, x.array_w, residual)
             self._storage.couple(x)
         self._storage.call("finish", self.residual.array_w)
 
     def up(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """See the base class."""
+        self._storage.call("load", x.array_r)
         for _ in range(self._sweeps):
-            self._storage.call("start", x.array_r)
             self._storage.couple(x)
             self._storage.call("backward", b.array_r, x.array_w)
 

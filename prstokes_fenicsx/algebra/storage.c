@@ -4,7 +4,7 @@
  *
  * A pass reads each block once and uses it twice, as itself and as its transpose. `t` collects
  * the products that a row does not compute itself: those with the upper triangle, and with other
- * ranks' unknowns. `x` and `t` are padded to whole vectors.
+ * ranks' unknowns. Whoever uses them up clears them. `x` and `t` are padded to whole vectors.
  */
 #include <stdint.h>
 
@@ -12,7 +12,7 @@
 #define INLINE static inline __attribute__((always_inline))
 
 typedef double block[B][B];
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 /* Row i of a block. Its spare lanes hold the next row's entries, and meet only zeros. */
 #define ROW(A, i) (*(const lanes *)(A)[i])
@@ -46,13 +46,17 @@ void invert(const Matrix *A, const double (*extra)[B]) {
   }
 }
 
-/* Take up x, or zero without it, and clear the products. */
-void start(const Matrix *A, const double (*x)[B]) {
-  for (int64_t node = 0; node < A->nodes; ++node) {
-    lanes value = {0};
-    if (x) FOR(i, B) value[i] = x[node][i];
-    A->x[node] = value, A->t[node] = (lanes){0};
-  }
+/* Take up the caller's x before the first pass over it. */
+void load(const Matrix *A, const double (*x)[B]) {
+  if (LANES == B) return;
+  for (int64_t node = 0; node < A->nodes; ++node) FOR(i, B) A->x[node][i] = x[node][i];
+}
+
+/* The matrix for a pass over x. If x needs no padding, the pass works on it in place. */
+INLINE Matrix over(const Matrix *matrix, const double (*x)[B]) {
+  Matrix A = *matrix;
+  if (LANES == B) A.x = (lanes *)x;
+  return A;
 }
 
 /* The stored part of a row times x. Memory is read in the `direction` of the pass. */
@@ -82,11 +86,12 @@ INLINE void scatter(const Matrix A, int64_t node, lanes x) {
 }
 
 /* y = A x + v, where v may be absent or y itself. */
-void multiply(const Matrix *matrix, const double (*v)[B], double (*y)[B]) {
-  const Matrix A = *matrix;
+void multiply(const Matrix *matrix, const double (*x)[B], const double (*v)[B], double (*y)[B]) {
+  const Matrix A = over(matrix, x);
   for (int64_t node = A.nodes - 1; node >= 0; --node) {
     const lanes sum = gather(A, node, -1) + A.t[node];
     FOR(i, B) y[node][i] = sum[i] + (v ? v[node][i] : 0);
+    A.t[node] = (lanes){0};
     scatter(A, node, A.x[node]);
   }
 }
@@ -100,27 +105,42 @@ INLINE void relax(const Matrix A, int64_t node, int direction, const double b[B]
   lanes x = A.x[node] + step;
   for (int i = B; i < LANES; ++i) x[i] = 0;
   A.x[node] = x, A.t[node] = (lanes){0};
-  FOR(i, B) out[i] = x[i];
-  if (direction > 0) {
+  if (LANES > B) FOR(i, B) out[i] = x[i];
+  if (r) {
     FOR(i, B) left -= ROW(A.blocks[A.starts[node + 1] - 1], i) * step[i];
     FOR(i, B) r[i] = left[i];
   }
   scatter(A, node, x);
 }
 
-/* A forward sweep. It leaves the upper triangle's products in t, and the residual in r - t. */
+/* A forward sweep. It leaves the upper triangle's products in t. Given r, r - t is the residual. */
 void forward(const Matrix *matrix, const double (*b)[B], double (*x)[B], double (*r)[B]) {
-  const Matrix A = *matrix;
-  for (int64_t node = 0; node < A.nodes; ++node) relax(A, node, 1, b[node], x[node], r[node]);
+  const Matrix A = over(matrix, x);
+  for (int64_t node = 0; node < A.nodes; ++node)
+    relax(A, node, 1, b[node], x[node], r ? r[node] : 0);
 }
 
 /* Subtract t from r. */
 void finish(const Matrix *A, double (*r)[B]) {
-  for (int64_t node = 0; node < A->nodes; ++node) FOR(i, B) r[node][i] -= A->t[node][i];
+  for (int64_t node = 0; node < A->nodes; ++node) {
+    FOR(i, B) r[node][i] -= A->t[node][i];
+    A->t[node] = (lanes){0};
+  }
 }
 
 /* The adjoint sweep. On entry t holds only the products with other ranks' unknowns. */
 void backward(const Matrix *matrix, const double (*b)[B], double (*x)[B]) {
-  const Matrix A = *matrix;
+  const Matrix A = over(matrix, x);
   for (int64_t node = A.nodes - 1; node >= 0; --node) relax(A, node, -1, b[node], x[node], 0);
+}
+
+/* Write whole block rows as scalar rows. Block k is stored as number sources[k], counted from one,
+ * or is the transpose of number -sources[k]. */
+void expand(const Matrix *A, const int64_t *starts, const int64_t *sources, double *values) {
+  for (int64_t node = 0; node < A->nodes; ++node) FOR(i, B) {
+    for (int64_t k = starts[node]; k < starts[node + 1]; ++k) {
+      const int64_t n = sources[k];
+      FOR(j, B) *values++ = n > 0 ? A->blocks[n - 1][i][j] : A->blocks[-n - 1][j][i];
+    }
+  }
 }
