@@ -25,6 +25,11 @@ typedef struct {
   const block *blocks;
   block *inverses;
   lanes *x, *t;
+  struct { /* The rows that reach other ranks' unknowns, and their blocks there. */
+    int64_t count;
+    const int64_t *nodes, *starts, *columns;
+    const block *blocks;
+  } rim;
 } Matrix;
 
 /* Invert the diagonal blocks plus `extra`, leaving out directions that are not positive. */
@@ -50,6 +55,16 @@ void invert(const Matrix *A, const double (*extra)[B]) {
 void load(const Matrix *A, const double (*x)[B]) {
   if (LANES == B) return;
   for (int64_t node = 0; node < A->nodes; ++node) FOR(i, B) A->x[node][i] = x[node][i];
+}
+
+/* Add the products with other ranks' unknowns x to t. */
+void couple(const Matrix *A, const double (*x)[B]) {
+  for (int64_t row = 0; row < A->rim.count; ++row) {
+    double sum[B] = {0};
+    for (int64_t k = A->rim.starts[row]; k < A->rim.starts[row + 1]; ++k)
+      FOR(i, B) FOR(j, B) sum[i] += A->rim.blocks[k][i][j] * x[A->rim.columns[k]][j];
+    FOR(i, B) A->t[A->rim.nodes[row]][i] += sum[i];
+  }
 }
 
 /* The matrix for a pass over x. If x needs no padding, the pass works on it in place. */

@@ -110,7 +110,11 @@ class Storage:
         self._library = compile_library(comm, source, B=size, LANES=lanes)
         self._products = aligned_zeros(owned, lanes)
         work = aligned_zeros(owned, size, size), aligned_zeros(owned, lanes), self._products
-        self._struct = struct(ctypes.c_int64(owned), self.starts, self.columns, self.blocks, *work)
+        rim = (a.astype(np.int64) for a in (self.rim, self.coupling.indptr, self.coupling.indices))
+        self._struct = struct(
+            *(ctypes.c_int64(owned), self.starts, self.columns, self.blocks, *work),
+            *(ctypes.c_int64(len(self.rim)), *rim, self.coupling.data),
+        )
 
     def complete(self, values: Reals) -> None:
         """Add the ``values`` of the given blocks."""
@@ -133,12 +137,15 @@ class Storage:
         arguments = (None if array is None else pointer(array) for array in arrays)
         getattr(self._library, kernel)(ctypes.byref(self._struct), *arguments)
 
+    def remote(self, x: PETSc.Vec) -> Reals:
+        """The entries of ``x`` at the ``ghosts``, valid until the next call."""
+        self._scatter.scatter(x, self._received)
+        return np.asarray(self._received.array_r)
+
     def couple(self, x: PETSc.Vec) -> None:
         """Add the products with other ranks' entries of ``x`` to the kernels' ``t``."""
         if self.comm.size > 1:
-            self._scatter.scatter(x, self._received)
-            products = self.coupling @ self._received.array_r
-            self._products[self.rim, : self.size] += products.reshape(-1, self.size)
+            self.call("couple", self.remote(x))
 
     def multiply_add(self, _: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec | None, y: PETSc.Vec) -> None:
         """Set y = A x + v."""

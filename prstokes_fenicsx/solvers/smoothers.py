@@ -39,7 +39,8 @@ class GaussSeidel(Smoother):
 
     Ranks sweep at the same time, which makes PETSc's SOR indefinite for the bubble space. So a
     row that is strongly coupled to other ranks gets a heavier diagonal, as in the ℓ1 smoothers of
-    Baker, Falgout, Kolev and Yang (2011).
+    Baker, Falgout, Kolev and Yang (2011): just over half of that coupling, which is measured in
+    the matrix scaled to a unit diagonal.
     """
 
     def __init__(self, matrix: BlockMatrix, sweeps: int) -> None:
@@ -49,10 +50,13 @@ class GaussSeidel(Smoother):
     def refresh(self) -> None:
         """See the base class."""
         s = self._storage
-        outside = (abs(s.coupling) @ np.ones(s.coupling.shape[1])).reshape(-1, s.size)
-        diagonal = np.einsum("nii->ni", s.blocks[s.starts[s.rim + 1] - 1])
+        self._matrix.getDiagonal(self.residual)
+        diagonal = self.residual.array_r.reshape(-1, s.size)[s.rim]
+        theirs = s.remote(self.residual)
+        weights = np.where(theirs > 0, theirs, np.inf) ** -0.5
+        outside = np.sqrt(diagonal.clip(0)) * (abs(s.coupling) @ weights).reshape(-1, s.size)
         extra = np.zeros((s.owned, s.size))
-        extra[s.rim] = (outside / 2 - diagonal / 4).clip(0)
+        extra[s.rim] = (outside / 2 - 0.45 * diagonal).clip(0)
         s.call("invert", extra)
 
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
