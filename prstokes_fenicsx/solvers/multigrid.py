@@ -26,6 +26,10 @@ _GAMG = {
     "mg_levels_pc_type": "none",
 }
 
+#: GAMG's first aggregates are large, so their correction of P1 falls short. Any positive factor
+#: keeps the cycle definite.
+_OVERCORRECTION = 1.4
+
 #: For the operator that is applied in factors.
 _CHEBYSHEV = {
     "ksp_type": "chebyshev",
@@ -114,7 +118,7 @@ class Multigrid(Preconditioner):
         if amg.getType() == "preonly" and amg.pc.getType() == "gamg":
             for level in range(amg.pc.getMGLevels() - 1, 0, -1):
                 if len(self._levels) == 1:
-                    smoother = GaussSeidel(self._p1, sweeps=1)
+                    smoother = GaussSeidel(self._p1, sweeps=2)
                 else:
                     entries = self(amg.pc.getMGSmoother(level)).getOperators()[1]
                     self._algebraic.append(self(Copied(comm, self(entries))))
@@ -133,7 +137,9 @@ class Multigrid(Preconditioner):
             level.smoother.down(right, left)
             level.prolongation.multTranspose(level.smoother.residual, level.b)
         self._last.solve(*vectors[-1])
-        for level, (right, left) in reversed(steps):
+        for depth, (level, (right, left)) in reversed(list(enumerate(steps))):
+            if depth == 1:
+                level.x.scale(_OVERCORRECTION)
             level.prolongation.multAdd(level.x, left, left)
             level.smoother.up(right, left)
 
