@@ -169,6 +169,8 @@ if __name__ == "__main__":
 
 # ## Results
 #
+# ![](../docs/images/cavity3d.png)
+#
 # One vortex fills the cube. The thinning fluid is least viscous under the lid, where it shears
 # most, so the lid drags a thinner layer along: the vortex sits higher than the Newtonian one, the
 # return flow is slower, and the bottom is almost at rest.

@@ -157,11 +157,6 @@ if __name__ == "__main__":
 #
 # ![](../docs/images/cylinder.png)
 #
-# | `--cells` | Triangles | `conforming` | `symmetric` |
-# |---|---|---|---|
-# | 12 | 576 | 132.51 | 136.84 |
-# | 24 | 2,304 | 132.27 | 133.59 |
-# | 48 | 9,216 | 132.32 | 132.68 |
-#
-# Both approach 132.36. The polygon is a little smaller than the circle, which lowers the drag.
-# With `--index 0.5` the fluid thins in the gaps, and the drag falls to 58.47.
+# Both methods approach 132.36; docs/validation.md has the table. The polygon is a little smaller
+# than the circle, which lowers the drag. With `--index 0.5` the fluid thins in the gaps, and the
+# drag falls to 58.47.

@@ -265,4 +265,4 @@ if __name__ == "__main__":
 # sliding. `--unit seconds` prints the same digits. The output file is in the unit of the solve.
 #
 # With `--no-slip` and the profile of the Haut Glacier d'Arolla, this is experiment E1 of the
-# ISMIP-HOM benchmark, and the largest horizontal surface speed is 65.59 m/a.
+# ISMIP-HOM benchmark; docs/validation.md has the result.

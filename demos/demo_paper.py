@@ -193,6 +193,8 @@ if __name__ == "__main__":
 
 # ## Results
 #
+# ![](../docs/images/eoc_jump_velocity.png)
+#
 # In test case 2 the velocity converges at order 1 with smoothing and 1/2 without, for every r,
 # while all methods have the same pressure order 1/r'. The orders of "standard" zigzag, since the
 # jump lies at 1/3 and at 2/3 of a square in turn.

@@ -147,6 +147,8 @@ if __name__ == "__main__":
 
 # ## Results
 #
+# ![](../docs/images/pressure_robustness.png)
+#
 # The vortex of "standard" gives way to a flow that the mesh has made, whose speed grows like
 # λ^(1/(r-1)). The other methods keep theirs, to the solver's tolerance, with a gradient a million
 # times the stirring force. The vortex of "symmetric" and "conforming" is faster than that of

@@ -182,8 +182,6 @@ if __name__ == "__main__":
 #
 # ![](../docs/images/stenosis.png)
 #
-# Halving the diameter raises the wall shear stress from 0.2 Pa to about 1.07 Pa. A Newtonian
-# fluid would see close to eight times; blood thins in the throat. The pressure drops by 8.95 Pa.
-#
-# On a faceted wall the shear stress converges at first order. In a straight pipe it is 7%, 5% and
-# 4% above 4ηU/R with 2, 3 and 4 rings, while `force("wall")` is 1%, 0.4% and 0.2% above its value.
+# Halving the diameter raises the wall shear stress from 0.19 Pa to 1.10 Pa. A Newtonian fluid
+# would see close to eight times; blood thins in the throat. The pressure drops by 8.95 Pa.
+# docs/validation.md compares a straight pipe with Poiseuille's 4ηU/R.
