@@ -25,6 +25,8 @@ _SMALL = {2: 100_000, 3: 15_000}
 _AFFORDABLE = {2: 4_000_000, 3: 400_000}
 #: When multigrid counts as stalled, by dimension, and when an old factorisation as spent.
 _STALLED, _SPENT = {2: Patience(30, 25), 3: Patience(100, 60)}, Patience(10, 3)
+#: A solve that would stop within this factor of its floor goes on, which often spares a step.
+_NEAR_FLOOR = 5
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
@@ -181,7 +183,8 @@ class LinearSolver:
         x, residual = np.zeros_like(b), b
 
         def allowed(correction: Reals) -> float:
-            return max(accuracy * minres.energy(x + correction), floor)
+            goal = accuracy * minres.energy(x + correction)
+            return goal if goal > _NEAR_FLOOR * floor else floor
 
         for _ in range(round(np.log(1e-18) / np.log(RELIABLE))):
             correction, iterations, reason = minres.solve(residual, allowed, limit)
