@@ -95,6 +95,16 @@ def test_minres_iterations_do_not_depend_on_the_ranks(method):
     assert counts[1] == pytest.approx(counts[0], rel=0.2)
 
 
+@pytest.mark.parametrize("r", [1.1, 1.2])
+def test_the_cycle_stays_definite_where_the_viscosity_has_peaks(r):
+    """The largest eigenvalues belong to the few stiffest cells, and are easy to miss."""
+    multigrid, direct = (
+        cavity(2, 40, r, "symmetric", preconditioner=name, rtol=1e-6).solve().eval(probes(2))
+        for name in ("amg", "cholesky")
+    )
+    assert distance(multigrid, direct) < 1e-5
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_viscosity_jump_of_a_million(method):
     """SolCx's data. The stiff half barely moves, and the soft half sees it as a wall."""

@@ -36,6 +36,8 @@ _CHEBYSHEV = {
     "ksp_max_it": 2,
     "ksp_norm_type": "none",
     "ksp_chebyshev_esteig": "0,0.1,0,1.1",
+    "ksp_chebyshev_esteig_noisy": False,
+    "ksp_chebyshev_esteig_steps": 15,
     "pc_type": "jacobi",
 }
 

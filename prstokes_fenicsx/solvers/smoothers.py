@@ -77,7 +77,12 @@ class GaussSeidel(Smoother):
 
 
 class Chebyshev(Smoother):
-    """A PETSc solver under ``prefix``, for an operator that offers only products and a diagonal."""
+    """A PETSc solver under ``prefix``, for an operator that offers only products and a diagonal.
+
+    If the largest eigenvalue is underestimated by a sixth, the smoother is indefinite. PETSc's
+    noise hardly excites the modes where the viscosity is high, so the estimate starts from noise
+    that is scaled with the diagonal.
+    """
 
     def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
         super().__init__(matrix)
@@ -90,6 +95,12 @@ class Chebyshev(Smoother):
         """See the base class."""
         self._matrix.assemble()  # Tells PETSc that the shell has changed.
         self._ksp.setOperators(self._matrix)
+        noise = self._matrix.getDiagonal()
+        random = np.random.default_rng(noise.comm.rank).standard_normal(noise.getLocalSize())
+        noise.array_w[:] = random * np.sqrt(noise.array_r.clip(0))
+        self._ksp.setInitialGuessNonzero(False)
+        self._ksp.solve(noise, self.residual)  # The first right-hand side starts the estimate.
+        noise.destroy()
 
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """See the base class."""
