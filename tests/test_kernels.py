@@ -1,5 +1,7 @@
 """The compiled kernels against the methods' UFL forms."""
 
+import functools
+
 import numpy as np
 import pytest
 import ufl
@@ -7,6 +9,7 @@ import ufl
 import prstokes_fenicsx as prs
 from flows import METHODS, box, integral, peak, swirl
 from prstokes_fenicsx._petsc import multiply
+from prstokes_fenicsx.methods import kernels
 from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.matrices import MethodMatrices
 from prstokes_fenicsx.smoothing.correction import Correction, split_measure
@@ -74,3 +77,20 @@ def test_matrix_is_the_derivative_of_the_residual(dim, method):
     for product in products:
         assert peak(product - expected) < 1e-5 * peak(expected)
     matrices.destroy()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_all_vector_widths_agree(dim, monkeypatch):
+    """A processor compiles only the width that suits it, so the others are forced here."""
+    msh, compile_library, results = box(dim, 2, shake=0.15), kernels.compile_library, []
+    for lanes in (2, 4, 8):
+        forced = functools.partial(compile_library, LANES=lanes)
+        monkeypatch.setattr(kernels, "compile_library", forced)
+        problem = prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), method="conforming")
+        _, state = randomised(problem)
+        matrices = MethodMatrices(problem._model)
+        matrix = matrices.stiffness([part.newton(1.0, 0.0) for part in state.points], 1.0)
+        results.append(np.append(state.residual()[0], multiply(matrix.shell, state.u)))
+        matrices.destroy()
+    for result in results[1:]:
+        assert peak(result - results[0]) < 1e-12 * peak(results[0])

@@ -9,7 +9,21 @@
  */
 #include <stdint.h>
 
-enum { DD = D * D, ND = NN * D, LANES = 8, NV = (ND + LANES - 1) / LANES, WIDE = NV * LANES };
+/* Vectors that are wider than the processor's would live in memory, and be several times slower. */
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+#endif
+
+enum { DD = D * D, ND = NN * D, NV = (ND + LANES - 1) / LANES, WIDE = NV * LANES };
+
+/* The padded length of a row of `by_point`. */
+const int row_length = WIDE;
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8 * LANES)));
 typedef union { lanes v[NV]; double x[WIDE]; } row;

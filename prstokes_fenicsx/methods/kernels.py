@@ -16,8 +16,6 @@ from prstokes_fenicsx.methods.interface import Tangent
 from prstokes_fenicsx.smoothing.matrices import Constraints
 from prstokes_fenicsx.smoothing.space import Space
 
-_LANES = 8
-
 
 class Kernels:
     """The kernels of ``space`` with a quadrature ``rule``, for strains in ``frame``."""
@@ -36,9 +34,9 @@ class Kernels:
             AFFINE=int(space.basis.affine),
         )
         table = space.basis.gradients(rule.points).reshape(count, dim * dim, -1)
-        width = table.shape[2]
-        padded = aligned_zeros(count, dim * dim, width + -width % _LANES)
-        padded[..., :width] = table
+        length = ctypes.c_int.in_dll(self._library, "row_length").value
+        padded = aligned_zeros(count, dim * dim, length)
+        padded[..., : table.shape[2]] = table
         self._element = struct(
             ctypes.c_int64(cells.count),
             cells.jacobians,
