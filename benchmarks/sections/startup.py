@@ -16,7 +16,9 @@ LIMITS = {"empty caches": 20, "second time": 3}
 
 def _timed(folder: Path) -> Result:
     start = time.perf_counter()
-    process = python(["example.py"], 2, folder, {"XDG_CACHE_HOME": str(folder / "cache")})
+    # Python keeps its bytecode, as it does by default.
+    caches = {"XDG_CACHE_HOME": str(folder / "cache"), "PYTHONDONTWRITEBYTECODE": ""}
+    process = python(["example.py"], 2, folder, caches)
     return crashed(process) if process.returncode else Result(time.perf_counter() - start)
 
 

@@ -14,14 +14,20 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import ufl.classes as uc
-from scipy import special
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from prstokes_fenicsx._types import Expr, Reals
 
 Step = Callable[..., Any]
+
+
+def _special(name: str) -> Step:
+    """A function of ``scipy.special``, which is slow to import and seldom needed."""
+    return lambda *arguments: getattr(scipy.special, name)(*arguments)
+
 
 _POINTWISE: dict[type, Step] = {
     uc.Sum: np.add,
@@ -44,11 +50,11 @@ _POINTWISE: dict[type, Step] = {
     uc.Acos: np.arccos,
     uc.Atan: np.arctan,
     uc.Atan2: np.arctan2,
-    uc.Erf: special.erf,
-    uc.BesselI: special.iv,
-    uc.BesselJ: special.jv,
-    uc.BesselK: special.kv,
-    uc.BesselY: special.yv,
+    uc.Erf: _special("erf"),
+    uc.BesselI: _special("iv"),
+    uc.BesselJ: _special("jv"),
+    uc.BesselK: _special("kv"),
+    uc.BesselY: _special("yv"),
     uc.MinValue: np.minimum,
     uc.MaxValue: np.maximum,
     uc.EQ: np.equal,
