@@ -10,7 +10,7 @@ export OPENBLAS_NUM_THREADS := 1
 
 # A waiting MPICH rank spins. With more ranks than cores it has to sleep, to let the others work.
 OVERSUBSCRIBED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
-                  MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=256
+                  MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
 PYTEST := $(VENV)/bin/python -m mpi4py -m pytest -x
 
 .PHONY: help setup demo test lint bench lock docker test-install test-debian

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -17,6 +18,9 @@ WORLD = MPI.COMM_WORLD
 METHODS = ["gradient", "symmetric", "standard", "conforming"]
 ROBUST = ["gradient", "symmetric", "conforming"]
 SYMMETRIC = ["symmetric", "conforming"]
+
+#: For studies on fine meshes. That several ranks give the results of one is tested on small ones.
+refinement_study = pytest.mark.skipif(WORLD.size > 1, reason="a refinement study runs on one rank")
 
 
 def box(dim, n, comm=WORLD, ghosts=True, shake=0.0):

@@ -7,7 +7,18 @@ from dolfinx import fem
 from scipy import integrate, optimize
 
 import prstokes_fenicsx as prs
-from flows import METHODS, box, distance, integral, moved, probes, rotation, swirl, tagged_box
+from flows import (
+    METHODS,
+    box,
+    distance,
+    integral,
+    moved,
+    probes,
+    refinement_study,
+    rotation,
+    swirl,
+    tagged_box,
+)
 
 #: Each law with the shear stress that it gives at the shear rate g.
 FLUIDS = {
@@ -50,6 +61,7 @@ def test_channel_profiles(name):
     assert channel_error(*FLUIDS[name], "conforming") < 5e-4
 
 
+@refinement_study
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dim", "name"), [(2, "CarreauYasuda"), (2, "Glen"), (3, "PowerLaw")])
 def test_all_methods_approach_the_profile(dim, name, method):

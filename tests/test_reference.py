@@ -10,7 +10,18 @@ import pytest
 import ufl
 
 import prstokes_fenicsx as prs
-from flows import METHODS, ROBUST, WORLD, box, distance, integral, plane, probes, swirl
+from flows import (
+    METHODS,
+    ROBUST,
+    WORLD,
+    box,
+    distance,
+    integral,
+    plane,
+    probes,
+    refinement_study,
+    swirl,
+)
 
 with (Path(__file__).parent / "data" / "small_meshes.csv").open() as file:
     ROWS = list(csv.DictReader(file))
@@ -37,6 +48,7 @@ def manufactured(msh, method):
     return u, p, -ufl.div(ufl.inner(Q, Q) ** -0.25 * Q) + ufl.grad(p)
 
 
+@refinement_study
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_orders_of_convergence(dim, method):
