@@ -34,7 +34,7 @@ def _arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("sections", nargs="*", default=["targets"], help='any below, or "all" (default: targets)')
     add("--quick", action="store_true", help="use small sizes, to which the targets do not apply")
-    add("--repeat", type=int, default=1, metavar="N", help="best of N, for runs under 30 s")
+    add("--repeat", type=int, default=1, metavar="N", help="median of N, for runs under 60 s")
     add(
         "--scaling-method", action="append", choices=METHODS, help="instead of gradient; repeatable"
     )

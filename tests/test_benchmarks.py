@@ -79,3 +79,16 @@ def test_ngsolve_is_skipped_where_it_is_missing(monkeypatch, tmp_path):
     bench = launcher.Bench(tmp_path)
     assert "skipped: no NGSolve" in next(targets.report(bench))
     assert all(job.library != "ngsolve" for job in bench.used)
+
+
+def test_rivals_take_turns_on_a_machine_that_slows_down(monkeypatch, tmp_path):
+    slowness = iter([1.0, 1.0, 2.0, 2.0, 4.0, 4.0])
+    monkeypatch.setattr(launcher, "_launch", lambda job: Result(job.n * next(slowness)))
+    jobs = (Job("gradient", "cavity", n) for n in (1, 3))
+    assert [run.seconds for run in launcher.Bench(tmp_path, repeat=3).compare(*jobs)] == [2, 6]
+
+
+def test_one_failed_repeat_fails_the_measurement(monkeypatch, tmp_path):
+    runs = iter([Result(1.0), Result(2.0), Result(failure="It diverged.")])
+    monkeypatch.setattr(launcher, "_launch", lambda job: next(runs))
+    assert launcher.Bench(tmp_path, repeat=3).measure(Job("gradient", "cavity", 4)).failure

@@ -16,8 +16,8 @@ ROOT = Path(__file__).resolve().parents[2]
 #: Marks the worker's answer among whatever else the libraries print.
 ANSWER = "result: "
 
-#: Longer runs vary little, and are not repeated.
-_REPEAT_BELOW_SECONDS = 30
+#: Longer runs are not repeated.
+_REPEAT_BELOW_SECONDS = 60
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -64,14 +64,20 @@ def _launch(job: Job) -> Result:
     return Result(**json.loads(answer.splitlines()[0]))
 
 
+def median(runs: list[Result]) -> Result:
+    """The middle run by time, or one that failed: repeats that succeed do not hide it."""
+    failures = [run for run in runs if run.failure]
+    return failures[0] if failures else sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
 @dataclass
 class Bench:
-    """The settings of a run, and its measurements. Sections share a job that they have in common.
+    """The settings of a run, and its measurements, which the sections share.
 
     Attributes:
         output: The folder for the reports.
         quick: Whether to use small sizes.
-        repeat: A time is the best of so many.
+        repeat: A time is the median of so many.
         scaling_methods: The methods whose scaling is measured.
         used: The measurements that the present section has asked for.
     """
@@ -81,7 +87,7 @@ class Bench:
     repeat: int = 1
     scaling_methods: tuple[str, ...] = ("gradient",)
     used: dict[Job, Result] = field(default_factory=dict)
-    _known: dict[Job, Result] = field(default_factory=dict)
+    _known: dict[tuple[Job, ...], list[Result]] = field(default_factory=dict)
 
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
@@ -90,19 +96,24 @@ class Bench:
         return job.library != "ngsolve" or has_ngsolve()
 
     def measure(self, job: Job) -> Result:
-        if job not in self._known:
-            print(f"  {job} ... ", end="", flush=True)
-            self._known[job] = result = self._best(job)
-            print(result.failure or f"{result.seconds:.2f} s", flush=True)
-        self.used[job] = self._known[job]
-        return self._known[job]
+        return self.compare(job)[0]
 
-    def _best(self, job: Job) -> Result:
-        runs = [_launch(job)]
-        if job.purpose == "time" and runs[0].seconds < _REPEAT_BELOW_SECONDS:
-            runs += [_launch(job) for _ in range(self.repeat - 1)]
-        # One failure is not hidden by the repeats that succeed.
-        return min(runs, key=lambda run: (not run.failure, run.seconds))
+    def compare(self, *jobs: Job) -> list[Result]:
+        """Measure the jobs in turns, so that a drift in the machine's speed meets them alike."""
+        if jobs not in self._known:
+            self._known[jobs] = self._in_turns(jobs)
+        self.used.update(zip(jobs, self._known[jobs], strict=True))
+        return self._known[jobs]
+
+    def _in_turns(self, jobs: tuple[Job, ...]) -> list[Result]:
+        runs: dict[Job, list[Result]] = {job: [] for job in jobs}
+        for _ in range(self.repeat):
+            for job, done in runs.items():
+                if not done or (job.purpose == "time" and done[0].seconds < _REPEAT_BELOW_SECONDS):
+                    print(f"  {job} ... ", end="", flush=True)
+                    done.append(_launch(job))
+                    print(done[-1].failure or f"{done[-1].seconds:.2f} s", flush=True)
+        return [median(runs[job]) for job in jobs]
 
 
 def has_ngsolve() -> bool:

@@ -28,7 +28,7 @@ def _conditions(bench: Bench) -> str:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     return (
         f"{time.strftime('%Y-%m-%d')}; {_processor()}, {os.cpu_count()} cores, {memory:.0f} GB; "
-        f"{versions}; best of {bench.repeat}."
+        f"{versions}; median of {bench.repeat}."
         + (" Quick sizes: the targets do not apply to them." if bench.quick else "")
     )
 

@@ -35,7 +35,7 @@ def _same_error(bench: Bench) -> tuple[str, Job, Job]:
 def report(bench: Bench) -> Iterator[str]:
     rows = []
     for reason, job, rival in [*_same_mesh(bench), _same_error(bench)]:
-        ours, theirs = bench.measure(job), bench.measure(rival)
+        ours, theirs = bench.compare(job, rival)
         against = rival.label + ("" if rival.n == job.n else f", n = {rival.n}")
         ratio = times(ours.seconds / theirs.seconds)
         rows.append([reason, job.place, job.label, seconds(ours), against, seconds(theirs), ratio])

@@ -21,7 +21,7 @@ _QUICK_SIZES = {"cavity": (8, 16, 24), "cavity3d": (3, 4, 5)}
 
 def _speedup(bench: Bench, case: str, n: int) -> list[str]:
     job = Job("gradient", case, n, preconditioner="amg")
-    one, two = (bench.measure(replace(job, ranks=ranks)) for ranks in (1, 2))
+    one, two = bench.compare(replace(job, ranks=1), job)
     speedup = one.seconds / two.seconds
     return [job.place, seconds(one), seconds(two), times(speedup), verdict(speedup >= SPEEDUP)]
 

@@ -19,7 +19,9 @@ def report(bench: Bench) -> Iterator[str]:
     for method in bench.scaling_methods:
         sizes = _CONFORMING_SIZES if method == "conforming" else _SIZES
         for case, pair in (_QUICK_SIZES if bench.quick else sizes).items():
-            small, large = (bench.measure(Job(method, case, n, preconditioner="amg")) for n in pair)
+            small, large = bench.compare(
+                *(Job(method, case, n, preconditioner="amg") for n in pair)
+            )
             growth = large.unknowns / small.unknowns
             time = 10 / growth * large.seconds / small.seconds
             memory = 10 / growth * large.megabytes / small.megabytes

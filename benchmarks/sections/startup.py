@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness.launcher import ROOT, Bench, crashed, python
+from harness.launcher import ROOT, Bench, crashed, median, python
 from harness.records import Job, Result
 from harness.tables import seconds, table, verdict
 
@@ -36,8 +36,8 @@ def report(bench: Bench) -> Iterator[str]:
         return
     trials, rows = [_twice(block[1]) for _ in range(bench.repeat)], []
     for (name, limit), *runs in zip(LIMITS.items(), *trials, strict=True):
-        best = min(runs, key=lambda run: (not run.failure, run.seconds))
-        bench.used[Job("README", name, 0)] = best
-        rows.append([name, seconds(best), f"≤ {limit}", verdict(best.seconds <= limit)])
+        run = median(runs)
+        bench.used[Job("README", name, 0)] = run
+        rows.append([name, seconds(run), f"≤ {limit}", verdict(run.seconds <= limit)])
     yield "The whole process on two ranks: imports, compilation, mesh, solve and output."
     yield table(["Run", "Seconds", "Target", "Outcome"], rows)

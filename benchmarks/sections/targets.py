@@ -62,8 +62,9 @@ def _target(race: Race) -> str:
 
 def _row(bench: Bench, race: Race) -> list[str]:
     case = f"{race.ours.case}, to error {race.error:.1e}" if race.error else race.ours.place
-    ours = bench.measure(race.ours)
-    runs = {job: bench.measure(job) for job in race.rivals if bench.can_run(job)}
+    rivals = [job for job in race.rivals if bench.can_run(job)]
+    ours, *theirs = bench.compare(race.ours, *rivals)
+    runs = dict(zip(rivals, theirs, strict=True))
     if not runs:
         against, outcome = race.rivals[0].label, "skipped: no NGSolve"
         return [case, race.ours.label, seconds(ours), against, *"–––", _target(race), outcome]
