@@ -26,8 +26,8 @@ def _same_mesh(bench: Bench) -> Iterator[tuple[str, Job, Job]]:
 def _same_error(bench: Bench) -> tuple[str, Job, Job]:
     """Our first-order method, and Taylor-Hood on a mesh that just gives as small an error."""
     ours, trial = Job("symmetric", "smooth", bench.size(128, 16)), Job("dolfinx-th", "smooth", 4)
-    goal = bench.measure(ours).error
-    while (excess := bench.measure(trial).error / goal) > 1:
+    goal = bench.measure(replace(ours, purpose="count")).error
+    while (excess := bench.measure(replace(trial, purpose="count")).error / goal) > 1:
         trial = replace(trial, n=math.ceil(trial.n * math.sqrt(excess)))
     return "First order, to the same error", ours, trial
 
@@ -41,4 +41,4 @@ def report(bench: Bench) -> Iterator[str]:
         rows.append([reason, job.place, job.label, seconds(ours), against, seconds(theirs), ratio])
     yield "The ratio is our time over theirs: above 1, we lose."
     yield table(["Kind", "Case", "Ours", "Seconds", "Against", "Seconds", "Ratio"], rows)
-    yield details(bench.used)
+    yield details({job: run for job, run in bench.used.items() if job.purpose == "time"})
