@@ -50,7 +50,7 @@ class Owner:
     def __init__(self) -> None:
         self._objects: list[Any] = []
 
-    def __call__(self, item: T) -> T:
+    def own(self, item: T) -> T:
         """Take charge of ``item`` and return it."""
         self._objects.append(item)
         return item

@@ -1,12 +1,22 @@
-"""Type aliases."""
+"""Type aliases, and ``override`` for every supported Python."""
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+
+if sys.version_info >= (3, 12):
+    from typing import override as override
+else:
+
+    def override(method: Any) -> Any:
+        """Mark a method that its base class documents."""
+        return method
+
 
 Reals = npt.NDArray[np.float64]
 Indices = npt.NDArray[Any]

@@ -12,7 +12,7 @@ from prstokes_fenicsx._types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.geometry.search import locate, shared_array
-from prstokes_fenicsx.smoothing.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space, sum_by
 
 #: Returns the owned array of ⟨f, v⟩ for the basis functions v, with the data's present values.
 Assembler = Callable[[], Reals]

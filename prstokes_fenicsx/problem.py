@@ -18,17 +18,17 @@ from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.geometry.quadrature import checked_degree
 from prstokes_fenicsx.laws import Law
+from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.solver import PRECONDITIONERS, LinearSolver
 from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.methods.discretisation import Discretisation
-from prstokes_fenicsx.methods.equations import Equations, Model
+from prstokes_fenicsx.methods.equations import Equations, WeakForm
 from prstokes_fenicsx.methods.forms import METHODS
 from prstokes_fenicsx.methods.matrices import MethodMatrices
-from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.nonlinear.iteration import NONLINEAR_SOLVERS, Controls, Iteration, Step
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.solution import ConvergenceError, Solution
-from prstokes_fenicsx.solvers.linear import PRECONDITIONERS, LinearSolver
-from prstokes_fenicsx.solvers.nonlinear import NONLINEAR_SOLVERS, Controls, Iteration, Step
-from prstokes_fenicsx.solvers.options import Prefixed
 
 Monitor = bool | Callable[[Step], object] | None
 
@@ -116,8 +116,8 @@ class StokesProblem:
         PETSc.garbage_cleanup(cells.comm)
         material = Material(law, cells, chosen.symmetric)
         self._scheme = Discretisation(cells, chosen, bcs, facet_tags, names, degree)
-        self._model = Model(self._scheme, material, None if f is None else as_load(f))
-        self._linear = LinearSolver(MethodMatrices(self._model), preconditioner, options)
+        self._weak_form = WeakForm(self._scheme, material, None if f is None else as_load(f))
+        self._linear = LinearSolver(MethodMatrices(self._weak_form), preconditioner, options)
 
     def solve(self, initial: Solution | None = None) -> Solution:
         """Solve with the present values of all ``Constant``s and ``Function``s.
@@ -130,13 +130,13 @@ class StokesProblem:
         """
         PETSc.garbage_cleanup(self._scheme.comm)
         start = None if initial is None else self._start(initial)
-        equations, setting = Equations(self._model), self._scheme.setting
+        equations, conditions = Equations(self._weak_form), self._scheme.conditions
         iteration = Iteration(equations, self._linear, self._controls)
         failure = iteration.run(start)
-        state, pieces = iteration.state, setting.pieces
-        p = state.p - (pieces.means(state.p) * setting.closed)[pieces.of_cell]
-        material, floor = self._model.material.frozen(), state.points[0].floor
-        flow = Flow(self._scheme, material, equations.given, state.u, p, floor)
+        state, pieces = iteration.state, conditions.pieces
+        p = state.p - (pieces.means(state.p) * conditions.closed)[pieces.of_cell]
+        material, floor = self._weak_form.material.frozen(), state.points[0].floor
+        flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, floor)
         solution = Solution(flow, Reactions(equations, state.stresses(), p), iteration.history)
         if failure is not None:
             raise ConvergenceError(failure, solution)

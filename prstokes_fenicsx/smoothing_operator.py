@@ -13,10 +13,10 @@ from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, checked_degree
-from prstokes_fenicsx.smoothing.basis import basis
-from prstokes_fenicsx.smoothing.correction import Correction, split_measure
-from prstokes_fenicsx.smoothing.matrices import smoothing_matrix
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.smoothing import smoothing_matrix
+from prstokes_fenicsx.spaces.basis import basis
+from prstokes_fenicsx.spaces.correction import Correction, split_measure
+from prstokes_fenicsx.spaces.space import Space
 
 
 class SmoothingOperator:

@@ -16,13 +16,13 @@ from prstokes_fenicsx._types import Expr, FieldLike, Place, Reals
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
 from prstokes_fenicsx.geometry.search import shared_array
 from prstokes_fenicsx.io.fields import checked_path, write_functions
+from prstokes_fenicsx.nonlinear.iteration import Step
 from prstokes_fenicsx.postprocess import errors
-from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
-from prstokes_fenicsx.smoothing.correction import Correction, split_measure
-from prstokes_fenicsx.solvers.nonlinear import Step
+from prstokes_fenicsx.spaces.correction import Correction, split_measure
 
 
 class Solution:
@@ -37,7 +37,7 @@ class Solution:
         history: A record for each step, with ``change``, ``linear_iterations`` and ``seconds``.
     """
 
-    def __init__(self, flow: Flow, reactions: Reactions, history: Sequence[Step]) -> None:
+    def __init__(self, flow: DiscreteFlow, reactions: Reactions, history: Sequence[Step]) -> None:
         self._flow, self._reactions, self._scheme = flow, reactions, flow.scheme
         self._cells = flow.scheme.cells
         self.u: fem.Function = flow.scheme.unknowns.function(flow.u, "u")

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from flows import box, peak
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.geometry.cells import Cells, Sites
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 from prstokes_fenicsx.geometry.quadrature import simplex_rule
 
 
@@ -42,6 +42,8 @@ def test_operators(dim):
     ]
     expression, cells = ufl.as_vector(scalars), Cells(msh)
     points, index = simplex_rule(dim, 2).points, np.arange(cells.count, dtype=np.int32)
-    found = Field(expression, cells, (len(scalars),), "test").sample(Sites(cells, points, index))
+    found = Field(expression, cells, (len(scalars),), "test").sample(
+        CellPoints(cells, points, index)
+    )
     expected = fem.Expression(expression, points).eval(msh, index).reshape(-1, len(scalars))
     assert peak(found.T - expected) < 1e-11

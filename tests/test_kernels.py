@@ -12,8 +12,8 @@ from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx.methods import kernels
 from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.matrices import MethodMatrices
-from prstokes_fenicsx.smoothing.correction import Correction, split_measure
-from prstokes_fenicsx.solvers.iterate import Iterate
+from prstokes_fenicsx.nonlinear.iterate import Iterate
+from prstokes_fenicsx.spaces.correction import Correction, split_measure
 
 
 def A(Q):
@@ -27,7 +27,7 @@ def random_state(dim, method, **options):
 
 
 def randomised(problem):
-    equations = Equations(problem._model)
+    equations = Equations(problem._weak_form)
     state, random = Iterate(equations), np.random.default_rng(equations.cells.comm.rank)
     state.place(equations.admissible(random.normal(size=len(equations.lift))))
     state.add_pressure(random.normal(size=len(state.p)))
@@ -64,7 +64,7 @@ def test_matrix_is_the_derivative_of_the_residual(dim, method):
     problem, equations, state = random_state(dim, method, bcs=[wall])
     tangents = [part.newton(1.0, 0.0) for part in state.points]
     step = equations.admissible(np.cos(np.arange(len(state.u))))
-    matrices = MethodMatrices(problem._model)
+    matrices = MethodMatrices(problem._weak_form)
     matrix = matrices.stiffness(tangents, 1.0)
     faces = [matrix.shell] if method == "symmetric" else [matrix.shell, matrix.aij()]
     products = [multiply(face, step) for face in faces]
@@ -88,7 +88,7 @@ def test_all_vector_widths_agree(dim, monkeypatch):
         monkeypatch.setattr(kernels, "compile_library", forced)
         problem = prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), method="conforming")
         _, state = randomised(problem)
-        matrices = MethodMatrices(problem._model)
+        matrices = MethodMatrices(problem._weak_form)
         matrix = matrices.stiffness([part.newton(1.0, 0.0) for part in state.points], 1.0)
         results.append(np.append(state.residual()[0], multiply(matrix.shell, state.u)))
         matrices.destroy()

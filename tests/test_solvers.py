@@ -124,7 +124,7 @@ def test_viscosity_jump_of_a_million(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_multigrid_gives_way_on_stretched_cells(method, monkeypatch):
-    monkeypatch.setitem(prs.solvers.linear._SMALL, 2, 0)
+    monkeypatch.setitem(prs.linear.solver._SMALL, 2, 0)
     msh = moved(box(2, 12), np.diag([100.0, 1.0]))
     f = swirl(msh) / 100
     auto, direct = (

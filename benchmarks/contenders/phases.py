@@ -21,9 +21,9 @@ _OPENS = {
     "methods/equations.py:__init__": SETUP,
     "methods/matrices.py:_once": SETUP,
     "methods/kernels.py": KERNELS,
-    "solvers/points.py": POINTWISE,
-    "solvers/linear.py:_prepared": PRECONDITIONER,
-    "solvers/linear.py:_refined": MINRES,
+    "nonlinear/strain_state.py": POINTWISE,
+    "linear/solver.py:_prepared": PRECONDITIONER,
+    "linear/solver.py:_refined": MINRES,
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from prstokes_fenicsx._parallel import Route
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.algebra.storage import Blocks
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.space import Space
 
 
 class CellMatrix(BlockMatrix):

@@ -15,7 +15,7 @@ from prstokes_fenicsx._types import Indices
 from prstokes_fenicsx.algebra.storage import Blocks, Storage
 
 
-class Entries(Owner):
+class AijCopy(Owner):
     """The owned rows of a storage in full, as an AIJ matrix."""
 
     def __init__(self, s: Storage) -> None:
@@ -37,7 +37,7 @@ class Entries(Owner):
             (inside.indptr, inside.indices, self._inside),
             (np.append(0, lengths.cumsum()), far, self._outside),
         )
-        self._matrix = self(matrix_over(s.comm, (rows, rows), (size, size), *parts))
+        self._matrix = self.own(matrix_over(s.comm, (rows, rows), (size, size), *parts))
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
@@ -66,17 +66,17 @@ class BlockMatrix(Owner):
             "multAdd": s.multiply_add,
             "getDiagonal": s.get_diagonal,
         }
-        self.shell = self(shell_matrix(comm, s.sizes, **methods))
-        self._entries: Entries | None = None
+        self.shell = self.own(shell_matrix(comm, s.sizes, **methods))
+        self._entries: AijCopy | None = None
 
     def aij(self) -> PETSc.Mat:
         """A copy with the present entries, for PETSc's preconditioners; always the same object."""
         if self._entries is None:
-            self._entries = self(Entries(self.storage))
+            self._entries = self.own(AijCopy(self.storage))
         return self._entries.updated()
 
 
-class Copied(BlockMatrix):
+class BlockCopy(BlockMatrix):
     """A copy of a symmetric PETSc matrix."""
 
     def __init__(self, comm: MPI.Comm, source: PETSc.Mat) -> None:

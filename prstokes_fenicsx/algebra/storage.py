@@ -69,7 +69,7 @@ class Storage:
         owned: int,
         pairs: tuple[Indices, Indices],
         given: Blocks,
-        own: Owner,
+        owner: Owner,
     ) -> None:
         """Make room for the lower local ``pairs``, and for the places of the ``given`` blocks."""
         self.comm, self.size, self.owned = comm, size, owned
@@ -97,10 +97,12 @@ class Storage:
         arrays = np.zeros((pattern.nnz, size, size)), pattern.indices, pattern.indptr
         self.coupling = sparse.bsr_array(arrays, tuple(size * n for n in pattern.shape))
 
-        self._received = own(PETSc.Vec().createSeq(self.coupling.shape[1], comm=PETSc.COMM_SELF))
+        self._received = owner.own(
+            PETSc.Vec().createSeq(self.coupling.shape[1], comm=PETSc.COMM_SELF)
+        )
         layout = PETSc.Vec().createMPI((owned * size, PETSc.DETERMINE), size, comm)
         wanted = PETSc.IS().createBlock(size, self.ghosts.astype(PETSc.IntType), PETSc.COMM_SELF)
-        self._scatter = own(PETSc.Scatter().create(layout, wanted, self._received, None))
+        self._scatter = owner.own(PETSc.Scatter().create(layout, wanted, self._received, None))
         self.sizes = (layout.sizes,) * 2
         layout.destroy()
         wanted.destroy()

@@ -9,8 +9,8 @@ import numpy as np
 from prstokes_fenicsx._parallel import anywhere
 from prstokes_fenicsx._types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.smoothing.matrices import FIXED, Constraints
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.constraints import FIXED, Constraints
+from prstokes_fenicsx.spaces.space import Space
 
 #: Facets that meet at more than this angle form a corner; at less, a curved wall.
 CORNER = np.radians(40)

@@ -12,9 +12,9 @@ from dolfinx import mesh
 from prstokes_fenicsx._parallel import anywhere, on_all_ranks, warn
 from prstokes_fenicsx._types import Indices, Mask, Names, Place, Reals
 from prstokes_fenicsx.fields.field import is_function_of_x
-from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import facet_vertices, on_facets
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.space import Space
 
 
 def _checked_names(names: Names | None) -> dict[str, tuple[int, ...]]:
@@ -74,11 +74,11 @@ class Boundary:
         """The nodes of ``space`` on the closure of each selected facet."""
         return space.nodes[self.cell[mask, None], space.basis.on_facet[self.side[mask]]]
 
-    def sites(self, mask: Mask, points: Reals) -> Sites:
+    def sites(self, mask: Mask, points: Reals) -> CellPoints:
         """The barycentric ``points`` on each selected facet."""
         reference = on_facets(points).reshape(-1, self.cells.dim)
         pick = self.side[mask, None] * len(points) + np.arange(len(points))
-        return Sites(self.cells, reference, self.cell[mask], pick, self.normals[mask])
+        return CellPoints(self.cells, reference, self.cell[mask], pick, self.normals[mask])
 
     def select(self, place: Place) -> Mask:
         """The mask of a place, which must match a boundary facet on some rank."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from prstokes_fenicsx._types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.constraints import node_normals
-from prstokes_fenicsx.boundary.setting import Setting
-from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import simplex_rule
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.space import Space
 
 
 def rigid_motions(x: Reals, rotations: bool) -> Reals:
@@ -34,9 +34,11 @@ class FreeMotions:
         present: Whether any piece has a free motion.
     """
 
-    def __init__(self, setting: Setting, p1: Space, held: Mask, rotations: bool) -> None:
+    def __init__(
+        self, conditions: BoundaryConditions, p1: Space, held: Mask, rotations: bool
+    ) -> None:
         """Find the motions of the pieces that are not ``held`` by a wall or by friction."""
-        self._pieces = pieces = setting.pieces
+        self._pieces = pieces = conditions.pieces
         self._rotations, cells = rotations, p1.cells
         moments = cells.corners.mean(axis=1) * cells.volumes[:, None]
         self._centres = pieces.sum(moments) / pieces.volumes[:, None]
@@ -49,10 +51,10 @@ class FreeMotions:
         whiten = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
 
         bend = np.zeros(p1.local)
-        for mask in (setting.slip, setting.opening):
-            normals = node_normals(p1, setting.boundary, mask)
+        for mask in (conditions.slip, conditions.opening):
+            normals = node_normals(p1, conditions.boundary, mask)
             bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
-        limits = setting.constraints(p1)
+        limits = conditions.constraints(p1)
         nodes = np.flatnonzero(limits.index[: p1.owned])
         piece, bend = pieces.of_node(p1)[nodes], bend[nodes]
         # Vertex normals are accurate to second order on curves, and to first on surfaces.
@@ -77,10 +79,10 @@ class FreeMotions:
             "kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self._count]
         )
 
-    def fields(self) -> list[Callable[[Sites], Reals]]:
+    def fields(self) -> list[Callable[[CellPoints], Reals]]:
         """Each motion as a function of sites."""
 
-        def values(number: int, sites: Sites) -> Reals:
+        def values(number: int, sites: CellPoints) -> Reals:
             piece = np.repeat(self._pieces.of_cell[sites.index], sites.shape[1])
             return self.at(sites.x.T, piece)[number].T
 
@@ -105,14 +107,16 @@ class Deflation:
     """The projection that removes free motions from the unknowns, piece by piece.
 
     Args:
-        setting: The boundary conditions.
+        conditions: The boundary conditions.
         space: The space of the unknowns.
         motions: The free motions.
         duals: For each motion, the vector of its L² products with the basis.
     """
 
-    def __init__(self, setting: Setting, space: Space, motions: FreeMotions, duals: Reals) -> None:
-        self._pieces, limits = setting.pieces, setting.constraints(space)
+    def __init__(
+        self, conditions: BoundaryConditions, space: Space, motions: FreeMotions, duals: Reals
+    ) -> None:
+        self._pieces, limits = conditions.pieces, conditions.constraints(space)
         self._piece = self._pieces.of_node(space)[: space.owned]
         self._modes = np.array(
             [limits.project(m.copy()) for m in motions.at(space.coordinates(), self._piece)]

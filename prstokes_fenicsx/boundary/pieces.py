@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from prstokes_fenicsx._parallel import anywhere, reduced
 from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.smoothing.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
 class Pieces:

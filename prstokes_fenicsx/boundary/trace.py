@@ -10,8 +10,8 @@ from prstokes_fenicsx._petsc import sparse_matrix
 from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.geometry.quadrature import Rule, on_facets
-from prstokes_fenicsx.smoothing.matrices import Constraints
-from prstokes_fenicsx.smoothing.space import Space, sum_by
+from prstokes_fenicsx.spaces.constraints import Constraints
+from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
 class Trace:

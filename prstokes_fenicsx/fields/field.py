@@ -15,7 +15,7 @@ from prstokes_fenicsx._jit import compile_expression
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import Expr, FieldLike, Reals
 from prstokes_fenicsx.fields.program import Program
-from prstokes_fenicsx.geometry.cells import Cells, Sites
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 
 
 def is_function_of_x(value: FieldLike) -> bool:
@@ -70,11 +70,11 @@ class Leaves:
             if not direct and (key := (node, reference.tobytes())) not in self._compiled:
                 self._compiled[key] = compile_expression(self._cells.comm, node, reference)
 
-    def __call__(self, sites: Sites) -> dict[Expr, Reals]:
+    def __call__(self, sites: CellPoints) -> dict[Expr, Reals]:
         """The present values of all leaves."""
         return {node: self._values(node, sites) for node in self._nodes}
 
-    def _values(self, node: Expr, sites: Sites) -> Reals:
+    def _values(self, node: Expr, sites: CellPoints) -> Reals:
         if isinstance(node, ufl.SpatialCoordinate):
             return sites.x
         if isinstance(node, fem.Constant):
@@ -146,7 +146,7 @@ class Field:
         """Make ready for :meth:`values` at the points ``reference``. Collective."""
         self._leaves.prepare(reference)
 
-    def values(self, sites: Sites) -> Reals:
+    def values(self, sites: CellPoints) -> Reals:
         """Present values, with the points on the last axis. An error stays on this rank."""
         if self.expression is None:
             values = _call(self._value, sites.x, self.shape, self.name)
@@ -158,7 +158,7 @@ class Field:
             raise ValueError(f"{self.name} is NaN or infinite at {sites.x[:, point].tolist()}.")
         return values
 
-    def sample(self, sites: Sites) -> Reals:
+    def sample(self, sites: CellPoints) -> Reals:
         """The collective form of :meth:`values`."""
         self.prepare(sites.reference)
         with on_all_ranks(self.cells.comm):

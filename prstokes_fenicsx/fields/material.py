@@ -15,7 +15,7 @@ from prstokes_fenicsx._types import Expr, Indices, Reals
 from prstokes_fenicsx.fields.field import Field, Leaves, as_expression, check_expression
 from prstokes_fenicsx.fields.program import Program
 from prstokes_fenicsx.fields.snapshot import frozen_expression, frozen_field
-from prstokes_fenicsx.geometry.cells import Cells, Sites
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 from prstokes_fenicsx.laws import Law
 
 
@@ -104,7 +104,7 @@ class Material:
         for field in self._fields.values():
             field.prepare(reference)
 
-    def values(self, sites: Sites) -> PointLaw:
+    def values(self, sites: CellPoints) -> PointLaw:
         """The law with its present coefficients at ``sites``. An error stays on this rank."""
         leaves = self._leaves(sites)
         if not all(np.isfinite(values).all() for values in leaves.values()):
@@ -116,7 +116,7 @@ class Material:
             leaves[self._symbols[name]] = values
         return PointLaw(self, leaves, math.prod(sites.shape))
 
-    def sample(self, sites: Sites) -> PointLaw:
+    def sample(self, sites: CellPoints) -> PointLaw:
         """The collective form of :meth:`values`."""
         self.prepare(sites.reference)
         with on_all_ranks(self.cells.comm):

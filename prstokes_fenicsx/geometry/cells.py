@@ -130,14 +130,14 @@ class Cells:
     def _constants(self) -> fem.FunctionSpace:
         return fem.functionspace(self.msh, ("DG", 0))
 
-    def sites(self, reference: Reals) -> Iterator[Sites]:
+    def sites(self, reference: Reals) -> Iterator[CellPoints]:
         """The points ``reference`` in every cell, in blocks of cells."""
         for block in blocks(self.count, max(BLOCK // len(reference), 1)):
-            yield Sites(self, reference, np.arange(block.start, block.stop, dtype=np.int32))
+            yield CellPoints(self, reference, np.arange(block.start, block.stop, dtype=np.int32))
 
 
 @dataclass(frozen=True)
-class Sites:
+class CellPoints:
     """The same number of points in each of some cells.
 
     Attributes:

@@ -14,12 +14,12 @@ from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx._types import Names, Reals
 from prstokes_fenicsx.boundary.conditions import Condition
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.boundary.setting import GivenVelocity, Setting
+from prstokes_fenicsx.boundary.placed import BoundaryConditions, GivenVelocity
 from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.methods.forms import Method
-from prstokes_fenicsx.smoothing.basis import Basis, Kind, basis
-from prstokes_fenicsx.smoothing.matrices import smoothing_matrix
-from prstokes_fenicsx.smoothing.space import Space, sum_by
+from prstokes_fenicsx.smoothing import smoothing_matrix
+from prstokes_fenicsx.spaces.basis import Basis, Kind, basis
+from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
 class Discretisation:
@@ -44,7 +44,7 @@ class Discretisation:
         self._spaces: dict[Basis, Space] = {}
         self._smoother: PETSc.Mat | None = None
         self.boundary = Boundary(self.space("cr"), facet_tags, names)
-        self.setting = Setting(self.boundary, bcs, degree)
+        self.conditions = BoundaryConditions(self.boundary, bcs, degree)
         self.unknowns = self.space(method.unknowns)
         self.depth = cells.volume / total(self.comm, self.boundary.areas)
 
@@ -57,7 +57,7 @@ class Discretisation:
 
     def _smoothing(self) -> PETSc.Mat:
         if self._smoother is None:
-            limits = self.setting.constraints
+            limits = self.conditions.constraints
             self._smoother = smoothing_matrix(limits(self.space("smoothed")), limits(self.unknowns))
         return self._smoother
 

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from prstokes_fenicsx._parallel import on_all_ranks, total
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._types import Reals, override
 from prstokes_fenicsx.boundary.modes import Deflation, FreeMotions
 from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, Rule, simplex_rule, split_rule
 from prstokes_fenicsx.loads import Load
 from prstokes_fenicsx.methods.discretisation import Discretisation
-from prstokes_fenicsx.methods.interface import Stress, Term
+from prstokes_fenicsx.methods.interface import Stress, System, Term
 from prstokes_fenicsx.methods.kernels import Kernels
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.space import Space
 
 #: The default degree of the viscous term in W. It is exact for a Newtonian fluid in 3D.
 VISCOUS_DEGREE = 4
@@ -29,7 +29,7 @@ def cell_rule(space: Space, degree: int) -> Rule:
     return (simplex_rule if space.basis.affine else split_rule)(space.dim, degree)
 
 
-class Model:
+class WeakForm:
     """The parts of a problem that stay the same from solve to solve."""
 
     def __init__(self, scheme: Discretisation, material: Material, load: Load | None) -> None:
@@ -53,17 +53,20 @@ class Model:
 
     def friction_traces(self, space: Space) -> list[Trace]:
         """The trace of ``space`` on each wall with friction."""
-        setting = self.scheme.setting
-        return [Trace(space, setting.boundary, mask, setting.rule) for mask, _ in setting.frictions]
+        conditions = self.scheme.conditions
+        return [
+            Trace(space, conditions.boundary, mask, conditions.rule)
+            for mask, _ in conditions.frictions
+        ]
 
     @cached_property
     def traces(self) -> list[Trace]:
         """The traces on which friction acts."""
-        return self.friction_traces(self.tested) if self.scheme.setting.frictions else []
+        return self.friction_traces(self.tested) if self.scheme.conditions.frictions else []
 
 
-class Equations:
-    """A :class:`~prstokes_fenicsx.methods.interface.System` for any of the methods.
+class Equations(System):
+    """The system of any of the methods.
 
     Attributes:
         given: The Dirichlet data.
@@ -71,36 +74,42 @@ class Equations:
         tractions: The integral of the given traction over each boundary facet.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.scheme, self.cells = model, model.scheme, model.scheme.cells
+    def __init__(self, weak_form: WeakForm) -> None:
+        self.weak_form, self.scheme, self.cells = (
+            weak_form,
+            weak_form.scheme,
+            weak_form.scheme.cells,
+        )
         scheme = self.scheme
-        self._method, self._setting = scheme.method, scheme.setting
-        self._limits = self._setting.constraints(scheme.unknowns)
+        self._method, self._conditions = scheme.method, scheme.conditions
+        self._limits = self._conditions.constraints(scheme.unknowns)
         self.depth = scheme.depth
-        self.given = self._setting.velocity()
+        self.given = self._conditions.velocity()
         self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
         self.terms = self._terms()
         self._assemble_load()
         self.deflate: Callable[[Reals, bool], Reals] | None = self._deflation()
 
     def _terms(self) -> list[Term]:
-        cells, rule, setting = self.cells, self.model.rule, self._setting
-        sites = Sites(cells, rule.points, np.arange(cells.count, dtype=np.int32))
-        law = self.model.material.sample(sites)
+        cells, rule, conditions = self.cells, self.weak_form.rule, self._conditions
+        sites = CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32))
+        law = self.weak_form.material.sample(sites)
         with on_all_ranks(cells.comm):
             law.check_monotone()
         terms = [Term(np.outer(cells.volumes, rule.weights).ravel(), law, 1.0)]
-        for (mask, friction), trace in zip(setting.frictions, self.model.traces, strict=True):
-            law = friction.sample(setting.boundary.sites(mask, setting.rule.barycentric))
+        for (mask, friction), trace in zip(
+            conditions.frictions, self.weak_form.traces, strict=True
+        ):
+            law = friction.sample(conditions.boundary.sites(mask, conditions.rule.barycentric))
             terms.append(Term(trace.weights.ravel(), law, self.depth))
         return terms
 
     def _assemble_load(self) -> None:
-        model, setting = self.model, self._setting
-        self.applied = model.assemble_load() if model.assemble_load else None
-        self.tractions = np.zeros_like(setting.boundary.normals)
-        for mask, values in setting.tractions():
-            trace = Trace(model.tested, setting.boundary, mask, setting.rule)
+        weak_form, conditions = self.weak_form, self._conditions
+        self.applied = weak_form.assemble_load() if weak_form.assemble_load else None
+        self.tractions = np.zeros_like(conditions.boundary.normals)
+        for mask, values in conditions.tractions():
+            trace = Trace(weak_form.tested, conditions.boundary, mask, conditions.rule)
             self.tractions[mask] = trace.totals(values)
             self.applied = trace.integrate(values) + (0 if self.applied is None else self.applied)
         self.load = np.zeros_like(self.lift)
@@ -110,64 +119,66 @@ class Equations:
         self.traction = total(self.cells.comm, np.abs(self.load)) * self.depth / self.cells.volume
 
     def _deflation(self) -> Deflation | None:
-        scheme, setting = self.scheme, self._setting
-        holds = setting.fixed.copy()
-        for (mask, _), term in zip(setting.frictions, self.terms[1:], strict=True):
-            holds[mask] = (term.law.nu(1.0) > 0).reshape(-1, len(setting.rule.weights)).any(axis=1)
-        held = setting.touches(holds)
+        scheme, conditions = self.scheme, self._conditions
+        holds = conditions.fixed.copy()
+        for (mask, _), term in zip(conditions.frictions, self.terms[1:], strict=True):
+            holds[mask] = (
+                (term.law.nu(1.0) > 0).reshape(-1, len(conditions.rule.weights)).any(axis=1)
+            )
+        held = conditions.touches(holds)
         if held.all():
             return None
-        motions = FreeMotions(setting, scheme.space("p1"), held, self._method.symmetric)
+        motions = FreeMotions(conditions, scheme.space("p1"), held, self._method.symmetric)
         if not motions.present:
             return None
-        tested = self.model.tested
+        tested = self.weak_form.tested
         if self.applied is not None:
             motions.check_load(tested, self.applied)
         duals = []
         for field in motions.fields():
             dual = tested.integrate(field, cell_rule(tested, 4), gradient=False)
             duals.append(self._limits.project(scheme.gathered(dual, self._method.tested)))
-        return Deflation(setting, scheme.unknowns, motions, np.array(duals))
+        return Deflation(conditions, scheme.unknowns, motions, np.array(duals))
 
+    @override
     def strains(self, u: Reals, data: bool) -> list[Reals]:
-        """See the interface."""
-        scheme, method, traces = self.scheme, self._method, self.model.traces
+        scheme, method, traces = self.scheme, self._method, self.weak_form.traces
         local = {
             kind: scheme.space(kind).ghosted(scheme.mapped(u, kind, self.given if data else None))
             for kind in dict.fromkeys([method.viscous, *([method.tested] if traces else [])])
         }
         slips = [trace.tangential(local[method.tested]) for trace in traces]
-        return [self.model.kernels.strain(local[method.viscous]), *slips]
+        return [self.weak_form.kernels.strain(local[method.viscous]), *slips]
 
     def parts(self, stresses: Sequence[Stress]) -> tuple[Reals, Reals | None]:
         """The viscous force on its own space, and that of friction on the tested space."""
-        walls = zip(self.model.traces, stresses[1:], strict=True)
+        walls = zip(self.weak_form.traces, stresses[1:], strict=True)
         drags = [trace.integrate(factor * slip) for trace, (factor, slip) in walls]
-        return self.model.kernels.action(*stresses[0]), np.sum(drags, axis=0) if drags else None
+        return self.weak_form.kernels.action(*stresses[0]), np.sum(drags, axis=0) if drags else None
 
+    @override
     def forces(self, stresses: Sequence[Stress]) -> Reals:
-        """See the interface."""
         viscous, drag = self.parts(stresses)
         force = self.scheme.gathered(viscous, self._method.viscous)
         if drag is not None:
             force += self.scheme.gathered(drag, self._method.tested)
         return self._limits.project(force).ravel()
 
+    @override
     def divergence(self, u: Reals) -> Reals:
-        """See the interface."""
         return self.scheme.inflow(u)
 
+    @override
     def gradient(self, p: Reals) -> Reals:
-        """See the interface."""
         return self._limits.project(self.scheme.pressure_force(p)).ravel()
 
+    @override
     def admissible(self, u: Reals) -> Reals:
-        """See the interface."""
         u = self._limits.project(u.copy()).ravel()
         return self.deflate(u, False) if self.deflate else u
 
+    @override
     def compatible(self, inflow: Reals) -> Reals:
-        """See the interface."""
-        pieces = self._setting.pieces
-        excess = pieces.sum(inflow) / pieces.volumes * self._setting.closed
+        pieces = self._conditions.pieces
+        excess = pieces.sum(inflow) / pieces.volumes * self._conditions.closed
         return inflow - excess[pieces.of_cell] * self.cells.volumes

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from prstokes_fenicsx._petsc import Owner, shell_matrix, sparse_matrix
-from prstokes_fenicsx.smoothing.matrices import selection_matrix
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.space import Space
+from prstokes_fenicsx.spaces.transfers import selection_matrix
 
 
 class Factored(Owner):
@@ -17,11 +17,13 @@ class Factored(Owner):
     def __init__(self, K: PETSc.Mat, E: PETSc.Mat) -> None:
         super().__init__()
         self._K, self._E = K, E
-        self._smooth, self._force = map(self, K.createVecs())
+        self._smooth, self._force = map(self.own, K.createVecs())
         offsets, columns, values = E.getValuesCSR()
         squares = PETSc.Mat().createAIJ(E.sizes, csr=(offsets, columns, values**2), comm=E.comm)
-        self._squares, sizes = self(squares), (E.sizes[1],) * 2
-        self.shell = self(shell_matrix(E.comm, sizes, mult=self._mult, getDiagonal=self._diagonal))
+        self._squares, sizes = self.own(squares), (E.sizes[1],) * 2
+        self.shell = self.own(
+            shell_matrix(E.comm, sizes, mult=self._mult, getDiagonal=self._diagonal)
+        )
 
     def _mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._E.mult(x, self._smooth)
@@ -48,22 +50,27 @@ class Bordered(Owner):
 
     def __init__(self, E: PETSc.Mat, W: Space, cr: Space, p1: Space) -> None:
         super().__init__()
-        self._vertices, facets = self(selection_matrix(p1, W)), self(selection_matrix(cr, W))
-        self._ties = self(self._vertices.matMatMult(E, facets))
+        self._vertices, facets = (
+            self.own(selection_matrix(p1, W)),
+            self.own(selection_matrix(cr, W)),
+        )
+        self._ties = self.own(self._vertices.matMatMult(E, facets))
         self._ties.aypx(-1, self._vertices, PETSc.Mat.Structure.DIFFERENT)
-        self._transposed = self(self._ties.transpose(PETSc.Mat()))
-        self._diagonal, self._compliance = map(self, self._vertices.createVecs())
+        self._transposed = self.own(self._ties.transpose(PETSc.Mat()))
+        self._diagonal, self._compliance = map(self.own, self._vertices.createVecs())
         own = np.arange(*self._compliance.getOwnershipRange())
-        self._corner = self(
+        self._corner = self.own(
             sparse_matrix(W.comm, (len(own),) * 2, (W.dim,) * 2, own, own, own * 0.0)
         )
-        nothing = self(
+        nothing = self.own(
             sparse_matrix(W.comm, (len(own), cr.owned * W.dim), (W.dim,) * 2, *[own[:0]] * 3)
         )
-        column = self(
-            PETSc.Mat().createNest([[self(facets.transpose(PETSc.Mat()))], [nothing]], comm=W.comm)
+        column = self.own(
+            PETSc.Mat().createNest(
+                [[self.own(facets.transpose(PETSc.Mat()))], [nothing]], comm=W.comm
+            )
         )
-        self.extension = self(column.convert("aij", PETSc.Mat()))
+        self.extension = self.own(column.convert("aij", PETSc.Mat()))
         self._matrix: PETSc.Mat | None = None
 
     def around(self, K: PETSc.Mat) -> PETSc.Mat:
@@ -78,7 +85,7 @@ class Bordered(Owner):
         fresh = nest.convert("aij", PETSc.Mat())
         nest.destroy()
         if self._matrix is None:
-            self._matrix = self(fresh)
+            self._matrix = self.own(fresh)
             fresh.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             fresh.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         else:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from ufl import Form, Measure, div, grad, inner, sym
 
 from prstokes_fenicsx._types import Expr
-from prstokes_fenicsx.smoothing.basis import Kind
+from prstokes_fenicsx.spaces.basis import Kind
 
 Stress = Callable[[Expr], Expr]
 Functional = Callable[[Expr], Form]

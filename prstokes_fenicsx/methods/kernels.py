@@ -13,8 +13,8 @@ from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.algebra.storage import Storage
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.methods.interface import Tangent
-from prstokes_fenicsx.smoothing.matrices import Constraints
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.constraints import Constraints
+from prstokes_fenicsx.spaces.space import Space
 
 
 class Kernels:

@@ -11,17 +11,18 @@ from petsc4py import PETSc
 import numpy as np
 
 from prstokes_fenicsx._petsc import Owner
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._types import Reals, override
 from prstokes_fenicsx.algebra.assembly import CellMatrix
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.algebra.storage import Blocks
 from prstokes_fenicsx.boundary.modes import rigid_motions
-from prstokes_fenicsx.methods.equations import Model
+from prstokes_fenicsx.methods.equations import WeakForm
 from prstokes_fenicsx.methods.factored import Bordered, Factored
-from prstokes_fenicsx.methods.interface import Operator, Tangent
+from prstokes_fenicsx.methods.interface import Matrices, Operator, Tangent
 from prstokes_fenicsx.methods.kernels import Kernels
-from prstokes_fenicsx.smoothing.matrices import embedding_matrix, smoothing_matrix
-from prstokes_fenicsx.smoothing.space import Space, sum_by
+from prstokes_fenicsx.smoothing import smoothing_matrix
+from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.transfers import embedding_matrix
 
 
 def _dense(tangent: Tangent, dim: int) -> Reals:
@@ -33,31 +34,35 @@ def _dense(tangent: Tangent, dim: int) -> Reals:
     return dense
 
 
-class MethodMatrices:
-    """The :class:`~prstokes_fenicsx.methods.interface.Matrices` of any of the methods."""
+class MethodMatrices(Matrices):
+    """The matrices of any of the methods."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._scheme, self.cells = model, model.scheme, model.scheme.cells
-        self._limits = model.scheme.setting.constraints
-        method = model.scheme.method
+    def __init__(self, weak_form: WeakForm) -> None:
+        self._weak_form, self._scheme, self.cells = (
+            weak_form,
+            weak_form.scheme,
+            weak_form.scheme.cells,
+        )
+        self._limits = weak_form.scheme.conditions.constraints
+        method = weak_form.scheme.method
         self.factored = method.viscous != method.unknowns
-        self.effort = model.scheme.unknowns.unknowns * (3.0 if self.factored else 1.0)
-        self.slenderness = self.cells.diameter / model.scheme.depth
-        self._own = Owner()
+        self.effort = weak_form.scheme.unknowns.unknowns * (3.0 if self.factored else 1.0)
+        self.slenderness = self.cells.diameter / weak_form.scheme.depth
+        self._owner = Owner()
         self._parts: dict[str, Any] = {}
 
+    @override
     def destroy(self) -> None:
-        """See the interface."""
-        self._own.destroy()
+        self._owner.destroy()
         self._parts.clear()
 
     def _once(self, name: str, build: Callable[[], Any]) -> Any:
         if name not in self._parts:
-            self._parts[name] = self._own(build())
+            self._parts[name] = self._owner.own(build())
         return self._parts[name]
 
     def _smoothing(self) -> PETSc.Mat:
-        W, V = self._limits(self._model.tested), self._limits(self._scheme.unknowns)
+        W, V = self._limits(self._weak_form.tested), self._limits(self._scheme.unknowns)
         return self._once("E", lambda: smoothing_matrix(W, V, homogeneous=True))
 
     def _assembled(
@@ -78,18 +83,18 @@ class MethodMatrices:
         return matrix
 
     def _friction(self, space: Space, tangents: Sequence[Tangent], scale: float) -> list[Blocks]:
-        walls = space if space.basis.kind == "p1" else self._model.tested
-        drags, own = [], Owner()
-        for trace, tangent in zip(self._model.friction_traces(walls), tangents, strict=True):
-            drag = own(trace.matrix(scale * _dense(tangent, space.dim), self._limits(walls)))
+        walls = space if space.basis.kind == "p1" else self._weak_form.tested
+        drags, owner = [], Owner()
+        for trace, tangent in zip(self._weak_form.friction_traces(walls), tangents, strict=True):
+            drag = owner.own(trace.matrix(scale * _dense(tangent, space.dim), self._limits(walls)))
             if walls is not space:
-                drag = own(drag.ptap(self._smoothing()))
+                drag = owner.own(drag.ptap(self._smoothing()))
             drags.append(Blocks.of(drag, space.dim))
-        own.destroy()
+        owner.destroy()
         return drags
 
+    @override
     def divergence(self) -> PETSc.Mat:
-        """See the interface."""
         return self._once("B", self._divergence)
 
     def _divergence(self) -> PETSc.Mat:
@@ -105,44 +110,48 @@ class MethodMatrices:
         sizes = (cells.count, PETSc.DETERMINE), (space.owned * cells.dim, PETSc.DETERMINE)
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=cells.comm)
 
+    @override
     def facet_volumes(self) -> Reals:
-        """See the interface."""
         space, dim = self._scheme.unknowns, self.cells.dim
         shares = np.broadcast_to(self.cells.volumes[:, None, None], (*space.facets.shape, dim))
         return space.summed(sum_by(space.facets, shares / (dim + 1), space.local))
 
+    @override
     def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
-        """See the interface."""
-        matrix = self._assembled("stiffness", self._model.kernels, tangents, scale)
+        matrix = self._assembled("stiffness", self._weak_form.kernels, tangents, scale)
         if not self.factored:
             return matrix
         return self._once("product", lambda: Factored(matrix.shell, self._smoothing()))
 
     def _bordered(self) -> Bordered:
-        spaces = self._model.tested, self._scheme.unknowns, self._scheme.space("p1")
+        spaces = self._weak_form.tested, self._scheme.unknowns, self._scheme.space("p1")
         return self._once("bordered", lambda: Bordered(self._smoothing(), *spaces))
 
+    @override
     def augmented(
         self, tangents: Sequence[Tangent], scale: float, penalty: Reals, shift: Reals | None
     ) -> PETSc.Mat:
-        """See the interface."""
-        matrix = self._assembled("augmented", self._model.kernels, tangents, scale, penalty, shift)
+        matrix = self._assembled(
+            "augmented", self._weak_form.kernels, tangents, scale, penalty, shift
+        )
         return self._bordered().around(matrix.aij()) if self.factored else matrix.aij()
 
+    @override
     def extension(self) -> PETSc.Mat:
-        """See the interface."""
         return self._bordered().extension
 
+    @override
     def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> BlockMatrix:
-        """See the interface."""
         return self._assembled("coarse", self._coarse_kernels, tangents, scale, shift=shift)
 
     @cached_property
     def _coarse_kernels(self) -> Kernels:
-        return Kernels(self._scheme.space("p1"), self._model.rule, self._model.material.frame)
+        return Kernels(
+            self._scheme.space("p1"), self._weak_form.rule, self._weak_form.material.frame
+        )
 
+    @override
     def near_null_space(self) -> PETSc.NullSpace | None:
-        """See the interface."""
         if not self._scheme.method.symmetric:
             return None
         return self._once("motions", self._rigid_motions)
@@ -152,7 +161,7 @@ class MethodMatrices:
         centre = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
         vectors: list[PETSc.Vec] = []
         for motion in rigid_motions(x - centre, rotations=True):
-            vector = self._own(PETSc.Vec().createMPI((x.size, PETSc.DETERMINE), comm=comm))
+            vector = self._owner.own(PETSc.Vec().createMPI((x.size, PETSc.DETERMINE), comm=comm))
             vector.array_w[:] = motion.ravel()
             for earlier in vectors:
                 vector.axpy(-vector.dot(earlier), earlier)
@@ -160,7 +169,7 @@ class MethodMatrices:
             vectors.append(vector)
         return PETSc.NullSpace().create(vectors=vectors, comm=comm)
 
+    @override
     def prolongation(self) -> PETSc.Mat:
-        """See the interface."""
         spaces = self._scheme.unknowns, self._scheme.space("p1")
         return self._once("P", lambda: embedding_matrix(*map(self._limits, spaces)))

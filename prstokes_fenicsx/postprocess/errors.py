@@ -10,12 +10,12 @@ from prstokes_fenicsx._types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.fields.snapshot import interpolant
-from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import Rule, simplex_rule, split_rule
-from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 
-def _rule(flow: Flow) -> Rule:
+def _rule(flow: DiscreteFlow) -> Rule:
     dim = flow.scheme.cells.dim
     return split_rule(dim, max(flow.scheme.degree or 0, 8 if dim == 2 else 6))
 
@@ -25,7 +25,7 @@ def _natural(law: PointLaw, Q: Reals) -> Reals:
     return np.sqrt(law.nu(np.linalg.norm(Q, axis=0).clip(1e-140))) * Q
 
 
-def velocity_error(flow: Flow, exact: FieldLike) -> float:
+def velocity_error(flow: DiscreteFlow, exact: FieldLike) -> float:
     """The natural distance ‖F(Q(u)) - F(Q(u_h))‖ in L²."""
     cells, rule, name = flow.scheme.cells, _rule(flow), "The exact velocity"
     velocity = Field(exact, cells, (cells.dim,), name)
@@ -42,25 +42,25 @@ def velocity_error(flow: Flow, exact: FieldLike) -> float:
     return float(np.sqrt(total(cells.comm, squares)))
 
 
-def _growth(flow: Flow) -> float:
+def _growth(flow: DiscreteFlow) -> float:
     """The exponent r with which the law's energy grows at large strains, averaged in space."""
     cells = flow.scheme.cells
     centres = simplex_rule(cells.dim, 1).points
-    law = flow.material.sample(Sites(cells, centres, np.arange(cells.count, dtype=np.int32)))
+    law = flow.material.sample(CellPoints(cells, centres, np.arange(cells.count, dtype=np.int32)))
     with np.errstate(all="ignore"):
         r = 2 + np.log2(law.nu(2e20) / law.nu(1e20))
     r = np.where(np.isfinite(r) & (r > 1 + 1e-6), r, 2)
     return total(cells.comm, r * cells.volumes) / cells.volume
 
 
-def pressure_error(flow: Flow, exact: FieldLike) -> float:
+def pressure_error(flow: DiscreteFlow, exact: FieldLike) -> float:
     """The error in L^r', without its mean wherever the pressure's constant is undetermined."""
-    cells, setting, rule = flow.scheme.cells, flow.scheme.setting, _rule(flow)
+    cells, conditions, rule = flow.scheme.cells, flow.scheme.conditions, _rule(flow)
     pressure = Field(exact, cells, (), "The exact pressure")
-    miss = pressure.sample(Sites(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
+    miss = pressure.sample(CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
     miss = miss.reshape(cells.count, len(rule.weights)) - flow.p[:, None]
-    miss -= (setting.pieces.means(miss @ rule.weights) * setting.closed)[
-        setting.pieces.of_cell, None
+    miss -= (conditions.pieces.means(miss @ rule.weights) * conditions.closed)[
+        conditions.pieces.of_cell, None
     ]
     r, size = _growth(flow), largest(cells.comm, np.abs(miss)) or 1.0
     powers = np.abs(miss / size) ** (r / (r - 1)) @ rule.weights

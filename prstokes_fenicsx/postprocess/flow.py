@@ -10,18 +10,18 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import on_all_ranks, reduced
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.boundary.setting import GivenVelocity
+from prstokes_fenicsx.boundary.placed import GivenVelocity
 from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.geometry.cells import Sites
+from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.geometry.search import locate
 from prstokes_fenicsx.methods.discretisation import Discretisation
 from prstokes_fenicsx.methods.equations import cell_rule
-from prstokes_fenicsx.smoothing.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
 @dataclass(frozen=True)
-class Flow:
+class DiscreteFlow:
     """A velocity and a pressure, with the law and the boundary data that they were solved for.
 
     Attributes:
@@ -60,7 +60,7 @@ class Flow:
         sums = reduced(cells.comm, sum_by(hits.points, values, len(points)))
         return sums / np.where(hits.counts > 0, hits.counts, np.nan)[:, None]
 
-    def strains(self, rule: Rule) -> Iterator[tuple[Sites, Reals]]:
+    def strains(self, rule: Rule) -> Iterator[tuple[CellPoints, Reals]]:
         """Blocks of sites, with Q in the material's frame. Only this call is collective."""
         method, frame = self.scheme.method, self.material.frame
         space = self.scheme.space(method.viscous)

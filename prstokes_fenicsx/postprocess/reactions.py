@@ -29,7 +29,7 @@ class Reactions:
             self._others = (0 if self._others is None else self._others) - equations.applied
         self._known = equations.tractions.copy()
         walls = zip(
-            self._scheme.setting.frictions, equations.model.traces, stresses[1:], strict=True
+            self._scheme.conditions.frictions, equations.weak_form.traces, stresses[1:], strict=True
         )
         for (mask, _), trace, (factor, slip) in walls:
             self._known[mask] -= trace.totals(factor * slip)
@@ -43,7 +43,7 @@ class Reactions:
         if self._others is not None:
             residual += scheme.gathered(self._others, scheme.method.tested)
         nodes = scheme.unknowns.facets[boundary.cell, boundary.side]
-        residual -= scheme.setting.constraints(scheme.unknowns).project(residual.copy())
+        residual -= scheme.conditions.constraints(scheme.unknowns).project(residual.copy())
         return scheme.unknowns.ghosted(residual)[nodes] + self._known
 
     def _on_rims(self, corners: bool) -> Reals:
@@ -58,8 +58,8 @@ class Reactions:
         if not parts or method.tested == "cr":
             return shares
         space, residual = scheme.space(method.tested), np.sum(parts, axis=0)
-        residual -= scheme.setting.constraints(space).project(residual.copy())
-        local, holding = space.ghosted(residual), ~scheme.setting.free
+        residual -= scheme.conditions.constraints(space).project(residual.copy())
+        local, holding = space.ghosted(residual), ~scheme.conditions.free
         if not corners:
             rim, across, _ = node_normals(space, scheme.boundary, np.ones_like(holding))
             smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5

@@ -12,8 +12,8 @@ from dolfinx import fem, mesh
 
 from prstokes_fenicsx._parallel import offset
 from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric, split_simplices
-from prstokes_fenicsx.postprocess.flow import Flow
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.spaces.space import Space
 
 
 def _split_mesh(p1: Space) -> mesh.Mesh:
@@ -35,7 +35,7 @@ def _split_mesh(p1: Space) -> mesh.Mesh:
     return mesh.create_mesh(cells.msh.comm, parts.reshape(-1, dim + 1), domain, x, partitioner=stay)
 
 
-def split_function(flow: Flow) -> fem.Function:
+def split_function(flow: DiscreteFlow) -> fem.Function:
     """The velocity, exactly: of degree 2 in 2D and 3 in 3D."""
     cells, dim = flow.scheme.cells, flow.scheme.cells.dim
     split = _split_mesh(flow.scheme.space("p1"))

@@ -12,10 +12,10 @@ from prstokes_fenicsx._parallel import largest, reduced
 from prstokes_fenicsx._petsc import Owner, sparse_matrix
 from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.geometry.quadrature import barycentric, facet_vertices, simplex_rule
-from prstokes_fenicsx.postprocess.flow import Flow
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 
-def _rises(flow: Flow, starts: Reals, ends: Reals) -> Reals:
+def _rises(flow: DiscreteFlow, starts: Reals, ends: Reals) -> Reals:
     """ψ(end) - ψ(start) in each cell, along reference segments that stay in one sub-triangle."""
     space, rule, steps = flow.space, simplex_rule(1, 2), ends - starts
     table = sum(
@@ -27,9 +27,9 @@ def _rises(flow: Flow, starts: Reals, ends: Reals) -> Reals:
     return space.cells.determinants[:, None] * np.tensordot(weights, across, ((1, 2), (1, 2)))
 
 
-def _origins(flow: Flow) -> Mask:
+def _origins(flow: DiscreteFlow) -> Mask:
     """The owned vertices at which ψ = 0: in each piece, the lowest of the leftmost."""
-    p1, pieces = flow.scheme.space("p1"), flow.scheme.setting.pieces
+    p1, pieces = flow.scheme.space("p1"), flow.scheme.conditions.pieces
     piece, chosen = pieces.of_node(p1)[: p1.owned], np.ones(p1.owned, dtype=bool)
     for x in p1.coordinates().T:
         least = np.full(pieces.count, np.inf)
@@ -39,29 +39,29 @@ def _origins(flow: Flow) -> Mask:
     return chosen
 
 
-def _at_vertices(flow: Flow) -> Reals:
+def _at_vertices(flow: DiscreteFlow) -> Reals:
     """ψ at the corners of each cell, from the fluxes through the edges by least squares."""
-    p1, ends, own = flow.scheme.space("p1"), facet_vertices(2), Owner()
+    p1, ends, owner = flow.scheme.space("p1"), facet_vertices(2), Owner()
     corners, comm = np.eye(3)[:, 1:], p1.comm
     fluxes = _rises(flow, corners[ends[:, 0]], corners[ends[:, 1]])
     edges, origins = p1.numbers[p1.nodes[:, ends]], p1.numbers[: p1.owned][_origins(flow)]
     rows = 3 * p1.cells.first + np.arange(fluxes.size).reshape(-1, 3, 1)
     shape = fluxes.size, p1.owned
-    difference = own(sparse_matrix(comm, shape, (1, 1), rows, edges, np.array([-1.0, 1.0])))
-    laplacian = own(difference.transposeMatMult(difference))
+    difference = owner.own(sparse_matrix(comm, shape, (1, 1), rows, edges, np.array([-1.0, 1.0])))
+    laplacian = owner.own(difference.transposeMatMult(difference))
     pins = sparse_matrix(comm, (p1.owned,) * 2, (1, 1), origins, origins, np.ones(len(origins)))
-    laplacian.axpy(1.0, own(pins), PETSc.Mat.Structure.SUBSET)
-    psi, given = map(own, difference.createVecs())
+    laplacian.axpy(1.0, owner.own(pins), PETSc.Mat.Structure.SUBSET)
+    psi, given = map(owner.own, difference.createVecs())
     given.array_w[:] = fluxes.ravel()
-    right = own(psi.duplicate())
+    right = owner.own(psi.duplicate())
     difference.multTranspose(given, right)
-    solver = own(PETSc.PC().create(comm))
+    solver = owner.own(PETSc.PC().create(comm))
     solver.setOperators(laplacian)
     solver.setType("cholesky")
     solver.setFactorSolverType("mumps")
     solver.apply(right, psi)
     values = p1.ghosted(np.repeat(psi.array_r, 2))[p1.nodes, 0]
-    own.destroy()
+    owner.destroy()
     miss = values[:, ends[:, 1]] - values[:, ends[:, 0]] - fluxes
     if largest(comm, np.abs(miss)) > 1e-4 * largest(comm, np.abs(fluxes)):
         raise ValueError(
@@ -71,7 +71,7 @@ def _at_vertices(flow: Flow) -> Reals:
     return values
 
 
-def stream_function(flow: Flow) -> fem.Function:
+def stream_function(flow: DiscreteFlow) -> fem.Function:
     """The cubic Lagrange interpolant of ψ, which is exact along all edges of the mesh."""
     cells = flow.scheme.cells
     if cells.dim != 2:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 
 
@@ -19,7 +20,7 @@ class Smoother(Owner):
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         super().__init__()
-        self._matrix, self.residual = matrix, self(matrix.createVecLeft())
+        self._matrix, self.residual = matrix, self.own(matrix.createVecLeft())
 
     def refresh(self) -> None:
         """Take up the matrix's present entries."""
@@ -47,8 +48,8 @@ class GaussSeidel(Smoother):
         super().__init__(matrix.shell)
         self._storage, self._sweeps = matrix.storage, sweeps
 
+    @override
     def refresh(self) -> None:
-        """See the base class."""
         s = self._storage
         self._matrix.getDiagonal(self.residual)
         diagonal = self.residual.array_r.reshape(-1, s.size)[s.rim]
@@ -59,8 +60,8 @@ class GaussSeidel(Smoother):
         extra[s.rim] = (outside / 2 - 0.45 * diagonal).clip(0)
         s.call("invert", extra)
 
+    @override
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """See the base class."""
         x.zeroEntries()
         self._storage.call("load", x.array_r)
         for residual in [None] * (self._sweeps - 1) + [self.residual.array_w]:
@@ -68,8 +69,8 @@ class GaussSeidel(Smoother):
             self._storage.couple(x)
         self._storage.call("finish", self.residual.array_w)
 
+    @override
     def up(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """See the base class."""
         self._storage.call("load", x.array_r)
         for _ in range(self._sweeps):
             self._storage.couple(x)
@@ -86,13 +87,13 @@ class Chebyshev(Smoother):
 
     def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
         super().__init__(matrix)
-        self._ksp = self(PETSc.KSP().create(matrix.comm))
+        self._ksp = self.own(PETSc.KSP().create(matrix.comm))
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(matrix)
         self._ksp.setFromOptions()
 
+    @override
     def refresh(self) -> None:
-        """See the base class."""
         self._matrix.assemble()  # Tells PETSc that the shell has changed.
         self._ksp.setOperators(self._matrix)
         noise = self._matrix.getDiagonal()
@@ -102,14 +103,14 @@ class Chebyshev(Smoother):
         self._ksp.solve(noise, self.residual)  # The first right-hand side starts the estimate.
         noise.destroy()
 
+    @override
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """See the base class."""
         self._ksp.setInitialGuessNonzero(False)
         self._ksp.solve(b, x)
         self._matrix.mult(x, self.residual)
         self.residual.aypx(-1, b)
 
+    @override
     def up(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """See the base class."""
         self._ksp.setInitialGuessNonzero(True)
         self._ksp.solve(b, x)

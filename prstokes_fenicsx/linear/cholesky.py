@@ -7,9 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from prstokes_fenicsx._petsc import shell_context
+from prstokes_fenicsx._types import override
+from prstokes_fenicsx.linear.options import nested
+from prstokes_fenicsx.linear.preconditioners import Linearisation, Preconditioner
 from prstokes_fenicsx.methods.interface import Matrices
-from prstokes_fenicsx.solvers.options import nested
-from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 
 
 class Cholesky(Preconditioner):
@@ -34,8 +35,8 @@ class Cholesky(Preconditioner):
         shell = {"pc_type": "python", **nested("bordered_", mumps)}
         self.options = nested("fieldsplit_u_", shell if matrices.factored else mumps)
 
+    @override
     def update(self, step: Linearisation) -> None:
-        """See the base class."""
         typical, worst = self._drift(step)
         self.fresh = typical > 0.1 or worst > 1.0
         if self.fresh:
@@ -47,14 +48,14 @@ class Cholesky(Preconditioner):
             self.weights, self._built_for = self._cells.volumes / penalty, step.nu
         self.velocity = step.stiffness.shell if self._matrices.factored else self._augmented
 
+    @override
     def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
-        """See the base class."""
         if self._matrices.factored and block.pc.getType() == "python":
-            self._inner = self(PETSc.PC().create(self._cells.comm))
+            self._inner = self.own(PETSc.PC().create(self._cells.comm))
             self._inner.setOptionsPrefix(block.getOptionsPrefix() + "bordered_")
             self._inner.setOperators(self._augmented)
             self._inner.setFromOptions()
-            self._x, self._y = (self(self._matrices.extension().createVecLeft()) for _ in "xy")
+            self._x, self._y = (self.own(self._matrices.extension().createVecLeft()) for _ in "xy")
             block.pc.setPythonContext(shell_context(apply=self._restricted, view=self._view))
 
     def _restricted(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

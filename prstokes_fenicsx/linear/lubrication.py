@@ -37,16 +37,16 @@ class Lubrication(Owner):
     def __init__(self, matrices: Matrices, block: PETSc.KSP) -> None:
         super().__init__()
         self._B, self._masses = matrices.divergence(), matrices.facet_volumes()
-        self._transposed = self(self._B.transpose(PETSc.Mat()))
-        self._weighted = self(self._B.copy())
-        self._darcy = self(self._weighted.matMult(self._transposed))
-        self._force, self._flow = (self(self._B.createVecRight()) for _ in range(2))
-        self._work = self(self._B.createVecLeft())
-        self._amg = amg = self(PETSc.PC().create(self._B.comm))
+        self._transposed = self.own(self._B.transpose(PETSc.Mat()))
+        self._weighted = self.own(self._B.copy())
+        self._darcy = self.own(self._weighted.matMult(self._transposed))
+        self._force, self._flow = (self.own(self._B.createVecRight()) for _ in range(2))
+        self._work = self.own(self._B.createVecLeft())
+        self._amg = amg = self.own(PETSc.PC().create(self._B.comm))
         amg.setOptionsPrefix(block.getOptionsPrefix() + "darcy_")
         amg.setOperators(self._darcy)
         amg.setFromOptions()
-        self._mass = self(block.getOperators()[1])
+        self._mass = self.own(block.getOperators()[1])
         block.pc.setPythonContext(shell_context(apply=self._apply))
 
     def _apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

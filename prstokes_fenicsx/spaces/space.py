@@ -9,9 +9,9 @@ from dolfinx import fem, la
 
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.geometry.cells import Cells, Sites
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 from prstokes_fenicsx.geometry.quadrature import Rule
-from prstokes_fenicsx.smoothing.basis import Basis
+from prstokes_fenicsx.spaces.basis import Basis
 
 
 def sum_by(index: Indices, values: Reals, count: int) -> Reals:
@@ -110,7 +110,7 @@ class Space:
         """Undo the pull-back of ``moments`` against Φ, by cell of ``index``, node and direction."""
         return moments @ self.cells.inverses[index]
 
-    def integrate(self, data: Callable[[Sites], Reals], rule: Rule, gradient: bool) -> Reals:
+    def integrate(self, data: Callable[[CellPoints], Reals], rule: Rule, gradient: bool) -> Reals:
         """The owned array of ∫ data · v, or of ∫ data : ∇v, for the basis functions v."""
         cells, dim, points = self.cells, self.dim, rule.points
         table = self.basis.gradients(points) if gradient else self.basis.values(points)

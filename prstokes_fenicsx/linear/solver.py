@@ -10,12 +10,12 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.linear.cholesky import Cholesky
+from prstokes_fenicsx.linear.minres import RELIABLE, Minres, Patience, Reason
+from prstokes_fenicsx.linear.multigrid import Multigrid
+from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.preconditioners import Linearisation, Preconditioner
 from prstokes_fenicsx.methods.interface import Matrices, System, Tangent
-from prstokes_fenicsx.solvers.cholesky import Cholesky
-from prstokes_fenicsx.solvers.minres import RELIABLE, Minres, Patience, Reason
-from prstokes_fenicsx.solvers.multigrid import Multigrid
-from prstokes_fenicsx.solvers.options import Prefixed
-from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
 
 PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
 

@@ -1,9 +1,6 @@
-"""Matrices between velocity spaces: the smoothing operator and the embedding of P1."""
+"""Matrices between velocity spaces: selections, averages and the embedding of P1."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
-from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -12,40 +9,14 @@ from scipy import sparse
 
 from prstokes_fenicsx._petsc import sparse_matrix
 from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.constraints import FREE, Constraints
+from prstokes_fenicsx.spaces.space import Space
 
-FREE, FIXED = 0, 1
-
-
-@dataclass(frozen=True)
-class Constraints:
-    """For each local node of a space, the projector onto the directions in which it may move.
-
-    Attributes:
-        space: The space.
-        index: Each node's row of ``table``.
-        table: Projectors; the identity and zero come first.
-    """
-
-    space: Space
-    index: Indices
-    table: Reals
-
-    @cached_property
-    def _held(self) -> Indices:
-        return np.flatnonzero(self.index[: self.space.owned])
-
-    def project(self, owned: Reals) -> Reals:
-        """Remove the constrained components from an owned array, in place, and return it."""
-        values, held = owned.reshape(-1, self.space.dim), self._held
-        values[held] = np.einsum("nij,nj->ni", self.table[self.index[held]], values[held])
-        return values
+#: Rows, columns and values.
+Triplets = tuple[Indices, Indices, Reals]
 
 
-Entries = tuple[Indices, Indices, Reals]
-
-
-def _averages(rows: Space, columns: Space, weights: Reals) -> Entries:
+def cell_averages(rows: Space, columns: Space, weights: Reals) -> Triplets:
     """For each node of ``rows``, the mean over its cells of the cell matrix ``weights``."""
     counts = rows.count(rows.nodes)
     i, j = np.nonzero(weights)
@@ -56,7 +27,7 @@ def _averages(rows: Space, columns: Space, weights: Reals) -> Entries:
     return summed.row[keep], summed.col[keep], summed.data[keep] / counts[summed.row[keep]]
 
 
-def _blocked(entries: Entries, rows: Constraints, columns: Constraints, both: bool) -> Entries:
+def projected(entries: Triplets, rows: Constraints, columns: Constraints, both: bool) -> Triplets:
     """Give each entry d components, between the projectors of its row and, if ``both``, column."""
     i, j, values = entries
     dim, left, right = rows.space.dim, rows.index[i], columns.index[j] * both
@@ -72,13 +43,14 @@ def _blocked(entries: Entries, rows: Constraints, columns: Constraints, both: bo
     )
 
 
-def _matrix(rows: Space, columns: Space, *parts: Entries) -> PETSc.Mat:
+def transfer_matrix(rows: Space, columns: Space, *parts: Triplets) -> PETSc.Mat:
+    """The sum of ``parts``, which hold global numbers, as a matrix between two spaces."""
     dim = rows.dim
     joined = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return sparse_matrix(rows.comm, (rows.owned * dim, columns.owned * dim), (dim, dim), *joined)
 
 
-def _copies(rows: Space, columns: Space) -> Entries:
+def common_nodes(rows: Space, columns: Space) -> Triplets:
     """The entries that copy the unknowns of the nodes that two spaces have in common."""
     same = np.isclose(rows.basis.positions[:, None], columns.basis.positions).all(axis=2)
     source = np.full(rows.local, -1)
@@ -94,24 +66,10 @@ def _copies(rows: Space, columns: Space) -> Entries:
 
 def selection_matrix(rows: Space, columns: Space) -> PETSc.Mat:
     """The matrix that copies the unknowns of the nodes that two spaces have in common."""
-    return _matrix(rows, columns, _copies(rows, columns))
-
-
-def smoothing_matrix(W: Constraints, V: Constraints, homogeneous: bool = False) -> PETSc.Mat:
-    """The matrix of E, from Crouzeix-Raviart unknowns to those of W0.
-
-    A vertex takes the mean of the values that the cells around it have there, within its
-    constraints. A facet keeps its mean. With ``homogeneous``, vertices ignore the constrained
-    components of facets, which leaves those to the facets' own rows.
-    """
-    dim = V.space.dim
-    averages = _averages(W.space, V.space, 1 - dim * np.eye(dim + 1))
-    return _matrix(
-        W.space, V.space, _blocked(averages, W, V, homogeneous), _copies(W.space, V.space)
-    )
+    return transfer_matrix(rows, columns, common_nodes(rows, columns))
 
 
 def embedding_matrix(fine: Constraints, coarse: Constraints) -> PETSc.Mat:
     """The interpolation of conforming P1, which every velocity space contains."""
-    entries = _averages(fine.space, coarse.space, fine.space.basis.positions)
-    return _matrix(fine.space, coarse.space, _blocked(entries, fine, coarse, True))
+    entries = cell_averages(fine.space, coarse.space, fine.space.basis.positions)
+    return transfer_matrix(fine.space, coarse.space, projected(entries, fine, coarse, True))

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 from prstokes_fenicsx._parallel import on_all_ranks, total
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.linear.solver import LinearSolveError, LinearSolver
 from prstokes_fenicsx.methods.interface import System, Tangent
-from prstokes_fenicsx.solvers.iterate import Iterate
-from prstokes_fenicsx.solvers.line_search import step_length
-from prstokes_fenicsx.solvers.linear import LinearSolveError, LinearSolver
-from prstokes_fenicsx.solvers.start import newtonian_start
+from prstokes_fenicsx.nonlinear.iterate import Iterate
+from prstokes_fenicsx.nonlinear.line_search import step_length
+from prstokes_fenicsx.nonlinear.start import newtonian_start
 
 NONLINEAR_SOLVERS = ("auto", "kacanov", "newton")
 
@@ -58,6 +58,39 @@ class Controls:
     monitor: Callable[[Step], object] | None
 
 
+def _final_floor(rtol: float) -> float:
+    """The least strain that the law sees in the end, relative to the typical one.
+
+    A hundredth of the tolerance moves the velocity by less than the tolerance. Below 1e-14 a
+    strain is round-off, and above 1e-6 the floor would show in the viscosity of a plug.
+    """
+    return min(max(1e-2 * rtol, 1e-14), 1e-6)
+
+
+def _passing_floor(change: float) -> float:
+    """The same on the way: it falls as Newton's error does, and so never limits the rate."""
+    return 1e-2 * change**2
+
+
+def _softest_viscosity(change: float) -> float:
+    """The least viscosity in the matrix, relative to the typical one, after a step of ``change``.
+
+    Where a thickening fluid is at rest ν vanishes, and the correction there would be unbounded.
+    The bound falls with the change, at last faster than it, to keep the convergence superlinear.
+    A range beyond 1e12 would leave the linear solver too few digits.
+    """
+    return max(min(0.1 * change, 3 * change**1.5, 0.1), 1e-12)
+
+
+def _newton_accuracy(change: float) -> float:
+    """The relative error that a Newton step's linear solve may leave.
+
+    Far from the solution the linear model is no better than 10%. Near it, a further step costs
+    less than solving to below 2%.
+    """
+    return min(max(0.3 * math.sqrt(change), 0.02), 0.1)
+
+
 class _Failure(Exception):
     """The iteration gives up."""
 
@@ -75,8 +108,7 @@ class Iteration:
         self._system, self._linear, self._controls = system, linear, controls
         self.state = Iterate(system)
         self.history: list[Step] = []
-        # The relaxed law differs from the true one only for strains below the tolerance.
-        self._final_level = min(max(1e-2 * controls.rtol, 1e-14), 1e-6)
+        self._final_level = _final_floor(controls.rtol)
         self._change, self._idle = 1.0, 0
 
     def run(self, initial: tuple[Reals, Reals] | None) -> str | None:
@@ -106,7 +138,9 @@ class Iteration:
         state, level, relaxed = self.state, 1e-2, False
         while True:
             settled = self._change <= controls.rtol
-            level = max(0 if settled else min(level, 1e-2 * self._change**2), self._final_level)
+            level = max(
+                0 if settled else min(level, _passing_floor(self._change)), self._final_level
+            )
             state.relax(level)
             residual = state.residual()
             if settled and not relaxed and self._confirmed(residual):
@@ -166,7 +200,7 @@ class Iteration:
     def _linearise(self, newton: bool) -> list[Tangent]:
         """Assemble the next matrix. Its range of viscosity widens as the iteration settles."""
         state, references = self.state, self.state.references()
-        softest = max(min(0.1 * self._change, 3 * self._change**1.5, 0.1), 1e-12)
+        softest = _softest_viscosity(self._change)
         with on_all_ranks(state.comm):
             tangents = [
                 (part.newton if newton else part.kacanov)(reference, softest)
@@ -203,7 +237,7 @@ class Iteration:
         """How well to solve the next linear problem: no better than it models the true one."""
         if self.state.is_linear():
             return 0.0
-        accuracy = min(max(0.3 * math.sqrt(self._change), 0.02), 0.1) if newton else 0.1
+        accuracy = _newton_accuracy(self._change) if newton else 0.1
         # A short step means that errors have met a steep law, in regions of low viscosity.
         length = self.history[-1].step_length if self.history else 1.0
         return accuracy * max(min(length, 1) ** 3, 0.01)

@@ -11,8 +11,8 @@ import numpy as np
 
 from prstokes_fenicsx._petsc import Owner, shell_matrix
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.solvers.options import Prefixed
-from prstokes_fenicsx.solvers.preconditioners import Preconditioner
+from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.preconditioners import Preconditioner
 
 Reason = PETSc.KSP.ConvergedReason
 Deflate = Callable[[Reals, bool], Reals]
@@ -50,33 +50,35 @@ class Minres(Owner):
         singular: bool,
     ) -> None:
         super().__init__()
-        self.preconditioner, self.singular = self(preconditioner), singular
+        self.preconditioner, self.singular = self.own(preconditioner), singular
         self._A, self._options, self._size = A, options, A.getLocalSize()[0]
         self._defaults = {**_DEFAULTS, **preconditioner.options}
-        self._weights = self(B.createVecLeft())
-        self._mass = self(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=(1, 0), comm=A.comm))
+        self._weights = self.own(B.createVecLeft())
+        self._mass = self.own(PETSc.Mat().createAIJ((B.sizes[0],) * 2, nnz=(1, 0), comm=A.comm))
         self._set_pressure_block()
-        transposed = self(B.transpose(PETSc.Mat()))
-        self._matrix = self._nest = nest = self(
+        transposed = self.own(B.transpose(PETSc.Mat()))
+        self._matrix = self._nest = nest = self.own(
             PETSc.Mat().createNest([[A, transposed], [B, None]], comm=A.comm)
         )
         blocks = [[preconditioner.velocity, None], [None, self._mass]]
-        diagonal = self(PETSc.Mat().createNest(blocks, comm=A.comm))
-        self._x, self._b = (self(PETSc.Vec().createMPI(nest.sizes[0], comm=A.comm)) for _ in "xb")
-        self._u, self._force = map(self, A.createVecs())
+        diagonal = self.own(PETSc.Mat().createNest(blocks, comm=A.comm))
+        self._x, self._b = (
+            self.own(PETSc.Vec().createMPI(nest.sizes[0], comm=A.comm)) for _ in "xb"
+        )
+        self._u, self._force = map(self.own, A.createVecs())
         if singular:
-            self._work = self(self._x.duplicate())
-            self._matrix = self(shell_matrix(A.comm, nest.sizes, mult=self._deflated))
-        self._ksp = ksp = self(PETSc.KSP().create(A.comm))
+            self._work = self.own(self._x.duplicate())
+            self._matrix = self.own(shell_matrix(A.comm, nest.sizes, mult=self._deflated))
+        self._ksp = ksp = self.own(PETSc.KSP().create(A.comm))
         self._blocks: list[PETSc.KSP] = []
         with options.over(self._defaults):
             ksp.setOptionsPrefix(options.prefix)
             ksp.setOperators(self._matrix, diagonal)
             ksp.setFromOptions()
             if ksp.pc.getType() == "fieldsplit":
-                ksp.pc.setFieldSplitIS(*zip("up", map(self, nest.getNestISs()[0]), strict=True))
+                ksp.pc.setFieldSplitIS(*zip("up", map(self.own, nest.getNestISs()[0]), strict=True))
                 ksp.pc.setUp()
-                self._blocks = [self(block) for block in ksp.pc.getFieldSplitSubKSP()]
+                self._blocks = [self.own(block) for block in ksp.pc.getFieldSplitSubKSP()]
                 preconditioner.attach(*self._blocks)
         self._own_test = not any(f"ksp_{key}" in options for key in ("rtol", "atol"))
 

@@ -19,8 +19,8 @@ from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.geometry.quadrature import Rule, facet_vertices, simplex_rule
 from prstokes_fenicsx.laws import Friction
-from prstokes_fenicsx.smoothing.matrices import Constraints
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces.constraints import Constraints
+from prstokes_fenicsx.spaces.space import Space
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class GivenVelocity:
         return lift
 
 
-class Setting:
+class BoundaryConditions:
     """The conditions on the boundary.
 
     Attributes:

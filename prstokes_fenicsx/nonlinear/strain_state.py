@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._types import Reals, override
 from prstokes_fenicsx.fields.material import PointLaw, not_monotone
 from prstokes_fenicsx.geometry.cells import blocks
 from prstokes_fenicsx.methods.interface import Stress, Tangent, Term
@@ -20,7 +20,7 @@ def dot(a: Reals, b: Reals) -> Reals:
     return np.einsum("mp,mp->p", a, b)
 
 
-class Points:
+class StrainState:
     """Strains and stresses of a term whose law is isotropic, A(Q) = ν(|Q|) Q.
 
     The law is relaxed: below ``floor``, ν keeps its value there. Nothing here is collective.
@@ -145,7 +145,7 @@ class Points:
         return at
 
 
-class TensorPoints(Points):
+class TensorStrainState(StrainState):
     """The same for a law that gives A(Q) itself. Here ν is the secant A(Q) : Q / |Q|²."""
 
     def _relaxed(self, law: PointLaw, Q: Reals) -> Reals:
@@ -155,8 +155,8 @@ class TensorPoints(Points):
             stretch = np.maximum(self.floor / t, 1)
             return np.where(t > 0, law.stress(Q * stretch) / stretch, 0)
 
+    @override
     def evaluate(self, floor: float) -> None:
-        """See the base class."""
         super().evaluate(floor)
         self._stress = np.empty_like(self.Q)
         for block, law in self._blocks:
@@ -164,8 +164,8 @@ class TensorPoints(Points):
             self._stress[:, block] = self._relaxed(law, Q)
             np.divide(dot(self._stress[:, block], Q), t * t, out=self.nu[block], where=t * t > 0)
 
+    @override
     def stress(self) -> Stress:
-        """See the base class."""
         return Stress(np.ones_like(self.nu), self._stress)
 
     def newton(self, scale: float, softest: float) -> Tangent:
@@ -186,14 +186,14 @@ class TensorPoints(Points):
             full[block] = even
         return Tangent(nu, full=full)
 
+    @override
     def equilibrate(self, tangent: Tangent, step: Reals, keep: bool) -> float:
-        """See the base class."""
         if tangent.full is None:
             return super().equilibrate(tangent, step, keep=False)
         return float(self.weights @ dot(np.einsum("pmn,np->mp", tangent.full, step), step))
 
+    @override
     def power(self, step: Reals) -> Callable[[float], float]:
-        """See the base class."""
 
         def at(length: float) -> float:
             result = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks, reduced, total
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Stress, System
-from prstokes_fenicsx.solvers.points import Points, TensorPoints, dot
+from prstokes_fenicsx.nonlinear.strain_state import StrainState, TensorStrainState, dot
 
 #: Stands in for zero as a strain, so that no law is ever evaluated there.
 TINY = 1e-140
@@ -37,7 +37,9 @@ class Iterate:
         """Set the velocity."""
         self.u, self._inflow = u.copy(), self.system.divergence(u)
         pairs = zip(self.system.terms, self.system.strains(u, data=True), strict=True)
-        self.points = [(Points if t.law.isotropic else TensorPoints)(t, Q) for t, Q in pairs]
+        self.points = [
+            (StrainState if t.law.isotropic else TensorStrainState)(t, Q) for t, Q in pairs
+        ]
         self._measure()
         self._placed_at = self.scales[0]
 

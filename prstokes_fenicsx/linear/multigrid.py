@@ -8,12 +8,13 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from prstokes_fenicsx._petsc import shell_context
-from prstokes_fenicsx.algebra.blocks import BlockMatrix, Copied
+from prstokes_fenicsx._types import override
+from prstokes_fenicsx.algebra.blocks import BlockCopy, BlockMatrix
+from prstokes_fenicsx.linear import lubrication
+from prstokes_fenicsx.linear.options import Prefixed, nested
+from prstokes_fenicsx.linear.preconditioners import Linearisation, Preconditioner
+from prstokes_fenicsx.linear.smoothers import Chebyshev, GaussSeidel, Smoother
 from prstokes_fenicsx.methods.interface import Matrices
-from prstokes_fenicsx.solvers import lubrication
-from prstokes_fenicsx.solvers.options import Prefixed, nested
-from prstokes_fenicsx.solvers.preconditioners import Linearisation, Preconditioner
-from prstokes_fenicsx.solvers.smoothers import Chebyshev, GaussSeidel, Smoother
 
 #: GAMG builds the hierarchy and solves on its last level; the smoothers are the cycle's own.
 _GAMG = {
@@ -63,7 +64,7 @@ class Multigrid(Preconditioner):
     def __init__(self, matrices: Matrices, options: Prefixed) -> None:
         super().__init__(matrices)
         self._levels: list[_Level] = []
-        self._algebraic: list[Copied] = []
+        self._algebraic: list[BlockCopy] = []
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
         cycle = {"pc_type": "python", **nested("p1_", _GAMG), **nested("fine_", _CHEBYSHEV)}
@@ -71,8 +72,8 @@ class Multigrid(Preconditioner):
         if matrices.slenderness > lubrication.SLENDER and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
 
+    @override
     def update(self, step: Linearisation) -> None:
-        """See the base class."""
         self._fine, self.weights = step.stiffness, 2.0 * self._cells.volumes / step.nu
         self.velocity = self._fine.shell
         if self._replaced and isinstance(self._fine, BlockMatrix):  # Most others need entries.
@@ -96,11 +97,11 @@ class Multigrid(Preconditioner):
             self._lubrication.update(partial(self._cycle, None), self.weights)
 
     def _add(self, smoother: Smoother, prolongation: PETSc.Mat) -> None:
-        x, b = (self(prolongation.createVecRight()) for _ in "xb")
-        self._levels.append(_Level(self(smoother), prolongation, x, b))
+        x, b = (self.own(prolongation.createVecRight()) for _ in "xb")
+        self._levels.append(_Level(self.own(smoother), prolongation, x, b))
 
+    @override
     def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
-        """See the base class."""
         if block.pc.getType() != "python":
             return
         prefix, comm = block.getOptionsPrefix(), self._cells.comm
@@ -110,7 +111,7 @@ class Multigrid(Preconditioner):
             self._add(Chebyshev(self.velocity, prefix + "fine_"), self._matrices.prolongation())
         if (motions := self._matrices.near_null_space()) is not None:
             self._p1_entries.setNearNullSpace(motions)
-        self._amg = self._last = amg = self(PETSc.KSP().create(comm))
+        self._amg = self._last = amg = self.own(PETSc.KSP().create(comm))
         amg.setOptionsPrefix(prefix + "p1_")
         amg.setOperators(self._p1_entries)
         amg.setFromOptions()
@@ -122,14 +123,14 @@ class Multigrid(Preconditioner):
                 if len(self._levels) == 1:
                     smoother = GaussSeidel(self._p1, sweeps=2)
                 else:
-                    entries = self(amg.pc.getMGSmoother(level)).getOperators()[1]
-                    self._algebraic.append(self(Copied(comm, self(entries))))
+                    entries = self.own(amg.pc.getMGSmoother(level)).getOperators()[1]
+                    self._algebraic.append(self.own(BlockCopy(comm, self.own(entries))))
                     smoother = GaussSeidel(self._algebraic[-1], sweeps=2)
-                self._add(smoother, self(amg.pc.getMGInterpolation(level)))
-            self._last = self(amg.pc.getMGCoarseSolve())
+                self._add(smoother, self.own(amg.pc.getMGInterpolation(level)))
+            self._last = self.own(amg.pc.getMGCoarseSolve())
         block.pc.setPythonContext(shell_context(apply=self._cycle, view=self._view))
         if pressure.pc.getType() == "python":
-            self._lubrication = self(lubrication.Lubrication(self._matrices, pressure))
+            self._lubrication = self.own(lubrication.Lubrication(self._matrices, pressure))
         self._refresh(algebraic=False)
 
     def _cycle(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:

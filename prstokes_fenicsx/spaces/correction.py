@@ -11,8 +11,8 @@ from dolfinx import fem, mesh
 
 from prstokes_fenicsx._types import Expr, Reals
 from prstokes_fenicsx.geometry.quadrature import facet_vertices, split_rule
-from prstokes_fenicsx.smoothing import bubbles
-from prstokes_fenicsx.smoothing.space import Space
+from prstokes_fenicsx.spaces import bubbles
+from prstokes_fenicsx.spaces.space import Space
 
 
 def split_measure(msh: mesh.Mesh, degree: int) -> ufl.Measure:

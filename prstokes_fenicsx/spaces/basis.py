@@ -22,7 +22,7 @@ from prstokes_fenicsx.geometry.quadrature import (
     on_facets,
     simplex_rule,
 )
-from prstokes_fenicsx.smoothing import bubbles
+from prstokes_fenicsx.spaces import bubbles
 
 #: Crouzeix-Raviart; conforming P1; the part of W that E reaches; all of W.
 Kind = Literal["cr", "p1", "smoothed", "full"]

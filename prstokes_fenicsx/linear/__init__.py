@@ -1,0 +1,1 @@
+"""The linear saddle-point solves: Krylov methods, preconditioners and smoothers."""

@@ -1,1 +1,0 @@
-"""The P2-bubble space W and the smoothing operator E that maps into it."""

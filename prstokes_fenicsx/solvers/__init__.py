@@ -1,1 +1,0 @@
-"""Nonlinear and linear solvers. They know a method only through its interface."""
