@@ -114,13 +114,27 @@ class StokesProblem:
                 nonlinear_solver, rtol, max_iterations, monitor, cells.comm.rank
             )
         PETSc.garbage_cleanup(cells.comm)
-        material = Material(law, cells, chosen.symmetric)
-        self._scheme = Discretisation(cells, chosen, bcs, facet_tags, names, degree)
-        self._weak_form = WeakForm(self._scheme, material, None if f is None else as_load(f))
-        self._linear = LinearSolver(MethodMatrices(self._weak_form), preconditioner, options)
+        self._law, self._load = law, None if f is None else as_load(f)
+        self._preconditioner, self._options = preconditioner, options
+        self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
+
+    def _build(self, scheme: Discretisation) -> None:
+        """Set up all that depends on the coordinates. If that fails, nothing has changed."""
+        material = Material(self._law, scheme.cells, scheme.method.symmetric)
+        weak_form = WeakForm(scheme, material, self._load)
+        linear = LinearSolver(MethodMatrices(weak_form), self._preconditioner, self._options)
+        self._scheme, self._weak_form, self._linear = scheme, weak_form, linear
+
+    def _follow_mesh(self) -> None:
+        """Take up the mesh's present coordinates. Earlier solutions keep the earlier ones."""
+        scheme, linear = self._scheme, self._linear
+        if scheme.cells.has_moved():
+            self._build(scheme.moved())
+            linear.destroy()
+            scheme.destroy()
 
     def solve(self, initial: Solution | None = None) -> Solution:
-        """Solve with the present values of all ``Constant``s and ``Function``s.
+        """Solve with the present coordinates of the mesh, and the present values of all fields.
 
         Args:
             initial: An earlier solution on the same mesh to start from, of any method.
@@ -129,6 +143,7 @@ class StokesProblem:
             ConvergenceError: If the iteration fails. It carries the last iterate.
         """
         PETSc.garbage_cleanup(self._scheme.comm)
+        self._follow_mesh()
         start = None if initial is None else self._start(initial)
         equations, conditions = Equations(self._weak_form), self._scheme.conditions
         iteration = Iteration(equations, self._linear, self._controls)

@@ -28,8 +28,9 @@ from prstokes_fenicsx.spaces.correction import Correction, split_measure
 class Solution:
     """A flow that :meth:`StokesProblem.solve` has computed.
 
-    It keeps the coefficients that it was solved with, and outlives its problem. Every call is
-    collective, as is the first use of each UFL expression.
+    It keeps the coordinates and coefficients that it was solved with, and outlives its problem.
+    Every call is collective, as is each use of a UFL attribute. Those attributes and
+    new ``Function``s would lie on the mesh as it is now, so they are refused once it has moved.
 
     Attributes:
         u: The velocity unknowns. They are not point values, so do not hand them to a writer.
@@ -44,9 +45,22 @@ class Solution:
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
 
-    @cached_property
+    def _refuse_moved(self, name: str) -> None:
+        """Refuse to hand out an object on the mesh, if that is no longer this flow's domain."""
+        if self._cells.has_moved():
+            raise RuntimeError(
+                f"The mesh has moved since this solution was computed, so its {name} would lie on "
+                "the wrong domain. Use it before the move, put the mesh back, or solve again."
+            )
+
+    @property
     def velocity(self) -> Expr:
         """The conforming, divergence-free velocity E u_h, in UFL. Integrate it with :attr:`dx`."""
+        self._refuse_moved("velocity")
+        return self._velocity
+
+    @cached_property
+    def _velocity(self) -> Expr:
         return Correction(self._cells.msh).tabulated(self._flow.space, self._flow.smooth)
 
     @cached_property
@@ -58,24 +72,27 @@ class Solution:
     def _strain(self) -> tuple[Expr, Expr, Expr]:
         """Q, |Q|, and |Q| kept away from zero as in the solve."""
         method = self._scheme.method
-        Q = method.strain(self.u, self.velocity if method.symmetric else None)
+        Q = method.strain(self.u, self._velocity if method.symmetric else None)
         t = ufl.sqrt(ufl.inner(Q, Q))
         return Q, t, ufl.max_value(t, fem.Constant(self._cells.msh, self._flow.floor))
 
-    @cached_property
+    @property
     def stress(self) -> Expr:
         """The total stress σ = A(Q) - p I, in UFL."""
+        self._refuse_moved("stress")
         Q, _, t = self._strain
         return self._flow.material.stress(Q, t) - self.p * ufl.Identity(self._cells.dim)
 
-    @cached_property
+    @property
     def viscosity(self) -> Expr:
         """η in UFL, such that A = 2ηD with the symmetric gradient and A = η∇u with the full one."""
+        self._refuse_moved("viscosity")
         return self._flow.factors[0] * self._flow.material.nu(self._strain[2])
 
-    @cached_property
+    @property
     def shear_rate(self) -> Expr:
         """γ̇ in UFL: √2 |D| with the symmetric gradient, and |∇u| with the full one."""
+        self._refuse_moved("shear_rate")
         return self._flow.factors[1] * self._strain[1]
 
     def to_function(self) -> fem.Function:
@@ -99,19 +116,23 @@ class Solution:
 
     def wall_shear_stress(self, on: Place = None) -> fem.Function:
         """Return the fluid's tangential stress on a place: a P1 vector field, zero elsewhere."""
+        self._refuse_moved("wall_shear_stress")
         return self._reactions.shear_stress(self._scheme.boundary.select(on))
 
     def stream_function(self) -> fem.Function:
         """Return ψ with u = (∂ψ/∂y, -∂ψ/∂x), in 2D. It is zero at the lowest leftmost vertex."""
+        self._refuse_moved("stream_function")
         return stream_function(self._flow)
 
     def velocity_error(self, exact: FieldLike) -> float:
         """Return the paper's natural distance ‖F(Q(exact)) - F(Q(u_h))‖ for this method."""
-        return errors.velocity_error(self._flow, exact)
+        with self._cells.restored():
+            return errors.velocity_error(self._flow, exact)
 
     def pressure_error(self, exact: FieldLike) -> float:
         """Return the error in L^r', up to a constant wherever that is undetermined."""
-        return errors.pressure_error(self._flow, exact)
+        with self._cells.restored():
+            return errors.pressure_error(self._flow, exact)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write velocity, pressure, viscosity and shear rate to a .xdmf, .bp or .pvd file.
@@ -123,14 +144,16 @@ class Solution:
         target = checked_path(cells.comm, path)
         vertices = np.zeros((p1.local, cells.dim))
         vertices[p1.nodes] = flow.smooth[flow.space.nodes[:, : cells.dim + 1]]
-        viscosity, shear_rate = flow.cell_means()
+        with cells.restored():
+            viscosity, shear_rate = flow.cell_means()
         functions = [
             p1.function(vertices[: p1.owned], "velocity"),
             cells.function(flow.p, "pressure"),
             cells.function(viscosity, "viscosity"),
             cells.function(shear_rate, "shear_rate"),
         ]
-        write_functions(cells.comm, target, functions)
+        with cells.restored():
+            write_functions(cells.comm, target, functions)
 
 
 class ConvergenceError(RuntimeError):

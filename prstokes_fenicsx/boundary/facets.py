@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
@@ -14,7 +15,7 @@ from prstokes_fenicsx._types import Indices, Mask, Names, Place, Reals
 from prstokes_fenicsx.fields.field import is_function_of_x
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import facet_vertices, on_facets
-from prstokes_fenicsx.spaces.space import Space
+from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
 def _checked_names(names: Names | None) -> dict[str, tuple[int, ...]]:
@@ -41,17 +42,42 @@ class Boundary:
     """
 
     def __init__(self, cr: Space, facet_tags: mesh.MeshTags | None, names: Names | None) -> None:
-        self.cr, self.cells, self.comm = cr, cr.cells, cr.comm
+        self.comm = cr.comm
         self._outer = cr.count(cr.nodes) == 1
         cell, self.side = np.nonzero(self._outer[cr.nodes])
         self.cell, self.count = cell.astype(np.int32), len(cell)
+        self._measure(cr)
+        self._kept: list[tuple[Place, Mask]] = []
+        with on_all_ranks(self.comm):
+            self._names = _checked_names(names)
+            self._tagged, self._tags = self._read_tags(facet_tags)
+
+    def _measure(self, cr: Space) -> None:
+        self.cr, self.cells = cr, cr.cells
         vectors = self.cells.facet_vectors[self.cell, self.side]
         self.areas = np.linalg.norm(vectors, axis=1)
         self.normals = vectors / self.areas[:, None]
         self.corners = self.cells.corners[self.cell[:, None], facet_vertices(cr.dim)[self.side]]
+
+    def moved(self, cr: Space) -> Boundary:
+        """The same facets, tags and kept places on the space ``cr`` of the moved mesh."""
+        twin = copy.copy(self)
+        twin._measure(cr)
+        return twin
+
+    def refuse_folds(self) -> None:
+        """Refuse a mesh in which the two cells of a facet lie on the same side of it."""
+        cr, vectors = self.cr, self.cells.facet_vectors
+        sums = cr.ghosted(cr.summed(sum_by(cr.nodes, vectors, cr.local)))[cr.nodes]
+        # The two outward vectors cancel, or else are equal; one alone is a boundary facet's.
+        overlap = np.einsum("cfi,cfi->cf", sums - 1.5 * vectors, vectors) > 0
         with on_all_ranks(self.comm):
-            self._names = _checked_names(names)
-            self._tagged, self._tags = self._read_tags(facet_tags)
+            if overlap.any():
+                corners = self.cells.corners[overlap.sum(axis=1).argmax()]
+                raise ValueError(
+                    "The mesh has inverted cells, which overlap their neighbours, at the cell with "
+                    f"the vertices {corners.tolist()}."
+                )
 
     def _read_tags(self, tags: mesh.MeshTags | None) -> tuple[Indices, Indices]:
         """The Crouzeix-Raviart node and the tag of each tagged facet."""
@@ -80,19 +106,28 @@ class Boundary:
         pick = self.side[mask, None] * len(points) + np.arange(len(points))
         return CellPoints(self.cells, reference, self.cell[mask], pick, self.normals[mask])
 
-    def select(self, place: Place) -> Mask:
-        """The mask of a place, which must match a boundary facet on some rank."""
+    def select(self, place: Place, keep: bool = False) -> Mask:
+        """The mask of a place, which must match a boundary facet on some rank.
+
+        With ``keep``, its markers mean these facets from now on, wherever the mesh moves.
+        """
         if place is None:
             return np.ones(self.count, dtype=bool)
         if isinstance(place, list | tuple | set | frozenset | range | np.ndarray):
             if len(place) == 0:
                 raise ValueError("The place is an empty list, which matches no facet.")
             parts = sorted(place, key=str) if isinstance(place, set | frozenset) else place
-            return np.any([self.select(part) for part in parts], axis=0)
+            return np.any([self.select(part, keep) for part in parts], axis=0)
         if isinstance(place, str | Integral) and not isinstance(place, bool):
             return self._group(place)
         if callable(place) and is_function_of_x(place):
-            return self._marked(place)
+            for marker, mask in self._kept:
+                if marker is place:
+                    return mask
+            mask = self._marked(place)
+            if keep:
+                self._kept.append((place, mask))
+            return mask
         raise TypeError(
             "A place must be a facet tag, a group name, a marker function of x, a list of those "
             f"or None, not {type(place).__name__}."

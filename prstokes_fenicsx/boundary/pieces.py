@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from prstokes_fenicsx._parallel import anywhere, reduced
 from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
@@ -40,6 +43,12 @@ class Pieces:
         distinct = np.unique(self.comm.allreduce(np.unique(of_cell).tolist()))
         self.count, self.of_cell = len(distinct), np.searchsorted(distinct, of_cell)
         self.volumes = self.sum(self.cells.volumes)
+
+    def moved(self, cells: Cells) -> Pieces:
+        """The same pieces on the ``cells`` of the moved mesh."""
+        twin = copy.copy(self)
+        twin.cells, twin.volumes = cells, self.sum(cells.volumes)
+        return twin
 
     def sum(self, values: Reals, piece: Indices | None = None) -> Reals:
         """Sum the rows of ``values`` by their ``piece``, by default that of each cell."""

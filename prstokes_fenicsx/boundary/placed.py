@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -73,7 +74,7 @@ class BoundaryConditions:
 
     def __init__(self, boundary: Boundary, bcs: Iterable[Condition], degree: int | None) -> None:
         self.boundary, self.comm = boundary, boundary.comm
-        cells, conditions = boundary.cells, self._placed(bcs)
+        self._conditions = conditions = self._placed(bcs)
 
         def facets(kind: type) -> Mask:
             masks = [mask for bc, mask in conditions if isinstance(bc, kind)]
@@ -82,10 +83,25 @@ class BoundaryConditions:
         self.slip, self.opening, self.free = facets(Slip), facets(Pressure), facets(Traction)
         self.fixed = ~(self.slip | self.opening | self.free)
         self._walls = self.fixed & ~facets(Velocity)
+        self.pieces = Pieces(boundary.cr)
+        self.closed = ~self.touches(self.opening | self.free)
+        self.rule: Rule = simplex_rule(boundary.cells.dim - 1, max(10, degree or 0))
+        self._bind()
+
+    def moved(self, boundary: Boundary) -> BoundaryConditions:
+        """The same conditions on the same facets of the ``boundary`` of the moved mesh."""
+        twin = copy.copy(self)
+        twin.boundary, twin.pieces = boundary, self.pieces.moved(boundary.cells)
+        twin._bind()
+        return twin
+
+    def _bind(self) -> None:
+        """Set up all that depends on the coordinates."""
+        cells = self.boundary.cells
         self._velocities: list[tuple[Mask, Field]] = []
         self._tractions: list[tuple[Mask, Field]] = []
         self.frictions: list[tuple[Mask, Material]] = []
-        for bc, mask in conditions:
+        for bc, mask in self._conditions:
             if not isinstance(bc, Slip):
                 shape = () if isinstance(bc, Pressure) else (cells.dim,)
                 field = Field(bc.value, cells, shape, f"The value of {type(bc).__name__}")
@@ -94,9 +110,6 @@ class BoundaryConditions:
             elif not (isinstance(bc.friction, Real) and bc.friction == 0):
                 law = Friction(bc.friction, bc.exponent)
                 self.frictions.append((mask, Material(law, cells, symmetric=False)))
-        self.pieces = Pieces(boundary.cr)
-        self.closed = ~self.touches(self.opening | self.free)
-        self.rule: Rule = simplex_rule(cells.dim - 1, max(10, degree or 0))
         self._constraints: dict[Space, Constraints] = {}
 
     def _placed(self, bcs: Iterable[Condition]) -> list[tuple[Condition, Mask]]:
@@ -109,7 +122,7 @@ class BoundaryConditions:
                     f"bcs[{number}] must be a Velocity, Traction, Pressure or Slip, "
                     f"not {type(bc).__name__}."
                 )
-            mask = self.boundary.select(bc.on)
+            mask = self.boundary.select(bc.on, keep=True)
             with on_all_ranks(self.comm):
                 for earlier, (other, taken) in enumerate(placed):
                     if (both := mask & taken).any():

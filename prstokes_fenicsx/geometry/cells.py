@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 
-from prstokes_fenicsx._parallel import largest, on_all_ranks, reduced, total
+from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks, reduced, total
 from prstokes_fenicsx._petsc import lasting_communicator
 from prstokes_fenicsx._types import Indices, Reals
 from prstokes_fenicsx.geometry.quadrature import barycentric, barycentric_gradients
@@ -60,6 +61,8 @@ def _adjugate(jacobians: Reals) -> Reals:
 class Cells:
     """Affine maps of the owned cells of a mesh, which is checked first.
 
+    They keep the coordinates that the mesh had when they were made, whatever becomes of it.
+
     Attributes:
         corners: Coordinates, by cell and vertex.
         jacobians: The matrix J of each map from the reference cell.
@@ -77,7 +80,8 @@ class Cells:
         cell_map = msh.topology.index_map(self.dim)
         self.count: int = cell_map.size_local
         self.first: int = cell_map.local_range[0]
-        self.corners = msh.geometry.x[:, : self.dim][msh.geometry.dofmaps[0][: self.count]]
+        self._x = msh.geometry.x.copy()
+        self.corners = self._x[:, : self.dim][msh.geometry.dofmaps[0][: self.count]]
         edges = self.corners[:, 1:] - self.corners[:, :1]
         self.jacobians = np.ascontiguousarray(edges.transpose(0, 2, 1))
         adjugates = _adjugate(self.jacobians)
@@ -95,6 +99,46 @@ class Cells:
         self.volume = total(self.comm, self.volumes)
         self.width: float = (self.volume / cell_map.size_global) ** (1 / self.dim)
 
+    def has_moved(self) -> bool:
+        """Whether the mesh now has other coordinates than these cells, on any rank."""
+        return anywhere(self.comm, not np.array_equal(self._x, self.msh.geometry.x))
+
+    def moved(self) -> Cells:
+        """The cells at the mesh's present coordinates, unless the move has spoilt the mesh."""
+        cells = Cells(self.msh)
+        cells._constants = self._constants
+        owners = la.vector(self.msh.geometry.index_map(), 3)
+        owners.array[:] = cells._x.ravel()
+        owners.scatter_forward()
+        # A crack of a millionth of a cell is round-off in the user's displacement, and harmless.
+        slack = max(1e-6, 100 * cells.round_off) * cells.width
+        torn = np.abs(owners.array.reshape(-1, 3) - cells._x).max(axis=1) > slack
+        inverted = np.sign(cells.determinants) != np.sign(self.determinants)
+        with on_all_ranks(self.comm):
+            if torn.any():
+                raise ValueError(
+                    "The ranks that share a vertex have moved it to different places, one of them "
+                    f"{cells._x[torn][0, : self.dim].tolist()}. Move all rows of msh.geometry.x, "
+                    "ghosts included, and call scatter_forward on a displacement first."
+                )
+            if inverted.any():
+                raise ValueError(
+                    "The move of the mesh has inverted cells. One now has the vertices "
+                    f"{cells.corners[inverted][0].tolist()}. Take a smaller step, or remesh."
+                )
+        return cells
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Give the mesh these cells' coordinates for a while, for DOLFINx to search or write it."""
+        x = self.msh.geometry.x
+        present = x.copy()
+        x[:] = self._x
+        try:
+            yield
+        finally:
+            x[:] = present
+
     @cached_property
     def facet_vectors(self) -> Reals:
         """Outward normal times measure, by cell and facet."""
@@ -104,15 +148,14 @@ class Cells:
     @cached_property
     def diameter(self) -> float:
         """The diagonal of the bounding box of the whole mesh."""
-        x = self.msh.geometry.x
-        low = reduced(self.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-        high = reduced(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+        low = reduced(self.comm, self._x.min(axis=0, initial=np.inf), MPI.MIN)
+        high = reduced(self.comm, self._x.max(axis=0, initial=-np.inf), MPI.MAX)
         return float(np.linalg.norm(high - low))
 
     @cached_property
     def round_off(self) -> float:
         """The relative error of a difference of coordinates across a cell."""
-        reach = largest(self.comm, np.abs(self.msh.geometry.x))
+        reach = largest(self.comm, np.abs(self._x))
         return float(np.finfo(float).eps * (1 + reach / self.width))
 
     def function(self, values: Reals, name: str) -> fem.Function:

@@ -48,12 +48,9 @@ def shared_array(cells: Cells, values: npt.ArrayLike, name: str) -> Reals:
 def locate(cells: Cells, points: Reals) -> Hits:
     """Find every owned cell that holds one of ``points``, to within round-off."""
     slack = max(1e-10, 8 * cells.round_off)
-    tree = geometry.bb_tree(
-        cells.msh,
-        cells.dim,
-        padding=slack * cells.width,
-        entities=np.arange(cells.count, dtype=np.int32),
-    )
+    owned = np.arange(cells.count, dtype=np.int32)
+    with cells.restored():
+        tree = geometry.bb_tree(cells.msh, cells.dim, padding=slack * cells.width, entities=owned)
     padded = np.zeros((len(points), 3))
     padded[:, : cells.dim] = points
     boxes = geometry.compute_collisions_points(tree, padded)

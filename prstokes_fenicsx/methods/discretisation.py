@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 
 from petsc4py import PETSc
@@ -44,9 +45,23 @@ class Discretisation:
         self._spaces: dict[Basis, Space] = {}
         self._smoother: PETSc.Mat | None = None
         self.boundary = Boundary(self.space("cr"), facet_tags, names)
+        self.boundary.refuse_folds()
         self.conditions = BoundaryConditions(self.boundary, bcs, degree)
         self.unknowns = self.space(method.unknowns)
-        self.depth = cells.volume / total(self.comm, self.boundary.areas)
+        self.depth = self._depth()
+
+    def _depth(self) -> float:
+        return self.cells.volume / total(self.comm, self.boundary.areas)
+
+    def moved(self) -> Discretisation:
+        """The same at the mesh's present coordinates. It shares all that is topology alone."""
+        twin = copy.copy(self)
+        twin.cells, twin._smoother = self.cells.moved(), None
+        twin._spaces = {key: space.moved(twin.cells) for key, space in self._spaces.items()}
+        twin.boundary = self.boundary.moved(twin.space("cr"))
+        twin.conditions = self.conditions.moved(twin.boundary)
+        twin.unknowns, twin.depth = twin.space(self.method.unknowns), twin._depth()
+        return twin
 
     def space(self, kind: Kind) -> Space:
         """The space of a kind."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -48,6 +49,12 @@ class Space:
         self.unknowns: int = index_map.size_global * self.dim
         self._vector = la.vector(index_map, self.dim)
         self._buffer = self._vector.array.reshape(-1, self.dim)
+
+    def moved(self, cells: Cells) -> Space:
+        """The same space on the ``cells`` of the moved mesh."""
+        twin = copy.copy(self)
+        twin.cells = cells
+        return twin
 
     def ghosted(self, owned: Reals) -> Reals:
         """Extend an owned array to a local one."""
