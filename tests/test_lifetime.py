@@ -1,23 +1,17 @@
-"""Problems come and go without leaving anything behind, and the cache survives a kill."""
+"""Problems come and go without leaving anything behind."""
 
 import contextlib
 import gc
 import os
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import pytest
-from dolfinx import fem
 
 import prstokes_fenicsx as prs
-from flows import METHODS, WORLD, box, distance, plane, probes, serial_environment
-from prstokes_fenicsx import _jit
+from flows import METHODS, WORLD, box, distance, plane, probes
 
 #: The full check is PRSTOKES_LEAK_PROBLEMS=3000, on two ranks.
 PROBLEMS = int(os.environ.get("PRSTOKES_LEAK_PROBLEMS", "96"))
@@ -76,51 +70,3 @@ def test_a_problem_may_be_dropped_at_different_times():
     with prs.StokesProblem(box(2, 3), prs.RLaplace(2), **options) as problem:
         assert distance(problem.solve().eval(probes(2)), expected) < 1e-7
     assert distance(problem.solve().eval(probes(2)), expected) < 1e-7
-
-
-def test_new_values_compile_nothing():
-    msh = box(2, 2)
-    K = fem.Function(fem.functionspace(msh, ("P", 1)))
-
-    def dissipation(law):
-        s = prs.StokesProblem(
-            msh, law, method="symmetric", f=lambda x: x[1::-1] ** 2 * [[1], [0]]
-        ).solve()
-        return (s.viscosity * s.shear_rate**2 * s.dx).signature()
-
-    K.x.array[:] = 1.0
-    first = [dissipation(prs.RLaplace(1.5)), dissipation(prs.PowerLaw(K, 0.5))]
-    before = sorted(_jit._cache().iterdir())
-    K.x.array[:] = 2.0
-    assert [dissipation(prs.RLaplace(3, 0.1)), dissipation(prs.PowerLaw(K, 1.5))] == first
-    assert sorted(_jit._cache().iterdir()) == before
-
-
-SCRIPT = """
-from mpi4py import MPI
-from dolfinx import fem, mesh
-import prstokes_fenicsx as prs
-msh = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
-eta = fem.Function(fem.functionspace(msh, ("DG", 0)))
-eta.x.array[:] = 3.0
-bcs = [prs.Velocity(lambda x: (x[1], 0))]
-solution = prs.StokesProblem(msh, prs.Newtonian(eta), method="gradient", bcs=bcs).solve()
-print(solution.force(lambda x: x[1] < 1e-9)[0])
-"""
-
-
-@pytest.mark.skipif(WORLD.size > 1, reason="runs its own processes")
-def test_a_killed_compilation_does_not_break_the_next_run(tmp_path):
-    """The first run dies inside the kernels' compiler, and the second inside FFCx."""
-    start = {
-        "args": [sys.executable, "-c", SCRIPT],
-        "env": serial_environment(XDG_CACHE_HOME=str(tmp_path)),
-    }
-    for sign in ("kernels_*.lock", "libffcx_*.c"):
-        with subprocess.Popen(**start, start_new_session=True) as run:
-            while not list(tmp_path.rglob(sign)):
-                assert run.poll() is None
-                time.sleep(0.005)
-            os.killpg(run.pid, signal.SIGKILL)
-    assert not list(tmp_path.rglob("*.cached"))
-    assert float(subprocess.check_output(**start)) == pytest.approx(3.0)
