@@ -25,6 +25,7 @@ from prstokes_fenicsx.laws import (
 )
 from prstokes_fenicsx.loads import BodyForce, PointForces, StressLoad
 from prstokes_fenicsx.problem import StokesProblem
+from prstokes_fenicsx.series import Series
 from prstokes_fenicsx.smoothing_operator import SmoothingOperator
 from prstokes_fenicsx.solution import ConvergenceError, Solution
 
@@ -42,6 +43,7 @@ __all__ = [
     "PowerLaw",
     "Pressure",
     "RLaplace",
+    "Series",
     "ShiftedRLaplace",
     "Slip",
     "SmoothingOperator",

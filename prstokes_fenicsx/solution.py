@@ -6,17 +6,17 @@ import os
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Expr, FieldLike, Place, Reals
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
 from prstokes_fenicsx.geometry.search import shared_array
-from prstokes_fenicsx.io.fields import checked_path, write_functions
 from prstokes_fenicsx.nonlinear.iteration import Step
+from prstokes_fenicsx.output.formats import write_flow
 from prstokes_fenicsx.postprocess import errors
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.reactions import Reactions
@@ -33,6 +33,8 @@ class Solution:
     new ``Function``s would lie on the mesh as it is now, so they are refused once it has moved.
 
     Attributes:
+        mesh: The mesh that it was solved on.
+        time: Its time, 0 for a steady flow.
         u: The velocity unknowns. They are not point values, so do not hand them to a writer.
         p: The DG0 pressure, mean-free wherever only its gradient is determined.
         history: A record for each step, with ``change``, ``linear_iterations`` and ``seconds``.
@@ -41,6 +43,8 @@ class Solution:
     def __init__(self, flow: DiscreteFlow, reactions: Reactions, history: Sequence[Step]) -> None:
         self._flow, self._reactions, self._scheme = flow, reactions, flow.scheme
         self._cells = flow.scheme.cells
+        self.mesh: Mesh = self._cells.msh
+        self.time: float = 0.0
         self.u: fem.Function = flow.scheme.unknowns.function(flow.u, "u")
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
@@ -134,26 +138,14 @@ class Solution:
         with self._cells.restored():
             return errors.pressure_error(self._flow, exact)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
+    def write(self, path: str | os.PathLike[str], degree: int = 1) -> None:
         """Write velocity, pressure, viscosity and shear rate to a .xdmf, .bp or .pvd file.
 
-        The velocity is written at the vertices, and the others as cell means. Missing folders are
-        made. On failure, ``OSError`` is raised on all ranks and an earlier result stays intact.
+        The velocity is written at the vertices, and with ``degree=2`` at the edges' midpoints too.
+        The others are cell means. Missing folders are made. On failure, ``OSError`` is raised on
+        all ranks and an earlier result stays intact.
         """
-        cells, flow, p1 = self._cells, self._flow, self._scheme.space("p1")
-        target = checked_path(cells.comm, path)
-        vertices = np.zeros((p1.local, cells.dim))
-        vertices[p1.nodes] = flow.smooth[flow.space.nodes[:, : cells.dim + 1]]
-        with cells.restored():
-            viscosity, shear_rate = flow.cell_means()
-        functions = [
-            p1.function(vertices[: p1.owned], "velocity"),
-            cells.function(flow.p, "pressure"),
-            cells.function(viscosity, "viscosity"),
-            cells.function(shear_rate, "shear_rate"),
-        ]
-        with cells.restored():
-            write_functions(cells.comm, target, functions)
+        write_flow(self._flow, path, degree, self.time)
 
 
 class ConvergenceError(RuntimeError):
