@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import mesh
 
 from prstokes_fenicsx._parallel import anywhere, largest, total
-from prstokes_fenicsx.io.elements import NO_GROUP, SIMPLICES, Contents
-from prstokes_fenicsx.io.exchange import Integers, by_key, distinct, look_up
+from prstokes_fenicsx.io.contents import NO_GROUP, SIMPLICES, Contents
+from prstokes_fenicsx.io.distributed_rows import Integers, by_key, distinct, look_up
 
 Names = dict[str, int | tuple[int, ...]]
 

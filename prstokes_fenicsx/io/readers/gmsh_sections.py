@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from prstokes_fenicsx._types import Table
-from prstokes_fenicsx.io.records import parse_numbers, whole
+from prstokes_fenicsx.io.readers.parsing import parse_numbers, whole
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n|\n|\r|\Z)")
 _REST = re.compile(rb"[\s\x00\x1a]*\Z")
@@ -57,12 +57,12 @@ class Format:
         if match is None:
             raise ValueError("$MeshFormat is corrupt: it must hold three numbers, like 4.1 0 8")
         version, binary, size = match[1].decode(), match[2] == b"1", int(match[3])
-        if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        if float(version) not in (2.0, 2.1, 2.2, 4.1):
             raise ValueError(f"Gmsh format {version} is not supported, only 2.2 and 4.1. {RESAVE}")
         order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(match[4], "")
-        if binary and (not order or size not in ((4, 8) if version == "4.1" else (8,))):
+        if binary and (not order or size not in ((4, 8) if float(version) == 4.1 else (8,))):
             raise ValueError("$MeshFormat is corrupt: its byte order or its data size is invalid")
-        return cls(int(version[0]), binary, size, order)
+        return cls(int(float(version)), binary, size, order)
 
 
 class Cursor:

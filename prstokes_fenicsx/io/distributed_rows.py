@@ -30,6 +30,16 @@ def spread(comm: MPI.Comm, rows: Table) -> Table:
     return Route(comm, positions(comm, len(rows)) * comm.size // count).send(rows)
 
 
+def gather(comm: MPI.Comm, rows: Table) -> Table:
+    """All rows on rank 0, in their order, and none on the others."""
+    return Route(comm, np.zeros(len(rows), dtype=np.int64)).send(rows)
+
+
+def coordinate_bits(points: Table) -> Integers:
+    """Points as keys: the bits of their coordinates, with those of -0.0 and 0.0 made equal."""
+    return (points.astype(np.float64) + 0.0).view(np.int64)
+
+
 def distinct(rows: Integers) -> tuple[Integers, Integers]:
     """Sort out equal rows on this rank, several times faster than ``np.unique(axis=0)``.
 

@@ -1,21 +1,22 @@
-"""Gmsh's formats 2.2 and 4.1, parsed as data: Gmsh itself would run a script given as a mesh."""
+"""Gmsh's formats 2.2 and 4.1.
+
+Gmsh itself would run a script given as a mesh. meshio has one tag for an entity in several groups,
+and does not read the entities of a partitioned mesh.
+"""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from pathlib import Path
-
-from mpi4py import MPI
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import Table
-from prstokes_fenicsx.io.elements import NO_GROUP, Contents, simplex_blocks, spread_blocks
-from prstokes_fenicsx.io.exchange import Integers, spread
-from prstokes_fenicsx.io.gmsh_sections import RESAVE, Cursor, Format, sections
-from prstokes_fenicsx.io.records import leading_run, read_bytes, whole, without_byte_order_mark
+from prstokes_fenicsx.io.contents import NO_GROUP, Contents, simplex_blocks
+from prstokes_fenicsx.io.distributed_rows import Integers
+from prstokes_fenicsx.io.readers.gmsh_sections import RESAVE, Cursor, Format, sections
+from prstokes_fenicsx.io.readers.parsing import leading_run, whole
 
 # Gmsh's element types, with their numbers of nodes. The vertices always come first.
 _SHAPES = {
@@ -31,25 +32,30 @@ _SHAPES = {
 _TYPES = {kind: (shape, n) for shape, kinds in _SHAPES.items() for kind, n in kinds.items()}
 
 _Run = tuple[str, Integers, Integers]
-_Entities = dict[tuple[int, int], list[int]]
 
 
-def read_gmsh(path: Path, comm: MPI.Comm) -> Contents:
-    """Parse the file on rank 0 and share it out."""
-    contents = Contents(np.empty((0, 3)), [])
-    with on_all_ranks(comm):
-        if comm.rank == 0:
-            contents = _parse(without_byte_order_mark(read_bytes(path)))
-    names, notes = comm.bcast((contents.names, contents.notes))
-    points = spread(comm, contents.points)
-    return Contents(points, spread_blocks(comm, contents.blocks), names, notes)
+@dataclass
+class _Model:
+    """What a file says about its entities, each of which goes by its dimension and number.
+
+    Attributes:
+        groups: The groups of each entity.
+        partitions: The partitions of each entity, if the mesh has any.
+        partition_count: How many partitions the mesh has.
+        filled: The entities of which the file has elements.
+    """
+
+    groups: dict[tuple[int, int], list[int]] = field(default_factory=dict)
+    partitions: dict[tuple[int, int], list[int]] = field(default_factory=dict)
+    partition_count: int = 0
+    filled: set[tuple[int, int]] = field(default_factory=set)
 
 
-def _parse(data: bytes) -> Contents:
+def parse_gmsh(data: bytes) -> Contents:
     """The contents of a whole file."""
     contents = Contents(np.empty((0, 3)), [])
     form: Format | None = None
-    entities: _Entities = {}
+    model, seen = _Model(), set()
     nodes: list[tuple[Integers, Table]] = []
     runs: list[_Run] = []
     for name, body in sections(data):
@@ -62,36 +68,69 @@ def _parse(data: bytes) -> Contents:
         elif name in ("Entities", "PartitionedEntities", "Nodes", "Elements"):
             if form is None:
                 raise ValueError(f"${name} has no $MeshFormat before it")
+            # Format 2 repeats in the elements what its $Entities say of the groups.
+            if form.major == 2 and name == "Entities":
+                continue
+            # Gmsh writes the mesh again before each view that is appended.
+            if (name, body) in seen:
+                continue
+            seen.add((name, body))
             cursor = Cursor(name, body, form)
             if name == "Nodes":
                 nodes += _nodes_2(cursor) if form.major == 2 else _nodes_4(cursor)
-            elif name == "Elements":
-                runs += _elements_2(cursor) if form.major == 2 else _elements_4(cursor, entities)
+            elif name != "Elements":
+                _read_entities(cursor, model, partitioned=name == "PartitionedEntities")
+            elif form.major == 2:
+                runs += _elements_2(cursor, contents)
             else:
-                entities |= _entities(cursor, partitioned=name == "PartitionedEntities")
+                runs += _elements_4(cursor, model)
             cursor.finish()
     if not any(len(numbers) for numbers, _ in nodes) or not runs:
         raise ValueError(
             "the file has no nodes or no elements: it is truncated, or was saved before meshing"
         )
-    contents.points = np.vstack([points for _, points in nodes], dtype=np.float64)
+    _require_all_partitions(model)
+    numbers, contents.points = _distinct_nodes(nodes)
     contents.blocks = simplex_blocks(runs)
     if contents.names and all(np.all(block.groups == NO_GROUP) for block in contents.blocks):
         contents.notes.append(
             "it names groups, but no element lies in one. Format 2.2 loses the groups when "
             "Mesh.SaveAll = 1: turn that off, or use format 4.1"
         )
-    _renumber(contents, np.concatenate([numbers for numbers, _ in nodes]))
+    _renumber(contents, numbers)
     return contents
+
+
+def _require_all_partitions(model: _Model) -> None:
+    """Refuse a file that lists the cells' entities in other partitions, but has none of them."""
+    tdim = max((dim for dim, _ in model.filled), default=0)
+    entities = [key for key in model.partitions if key[0] == tdim]
+    saved = [key for key in entities if model.groups[key]] or entities
+    present = {part for key in entities if key in model.filled for part in model.partitions[key]}
+    if len(present) == 1 and any(set(model.partitions[key]) - present for key in saved):
+        raise ValueError(
+            f"it holds only partition {min(present)} of {model.partition_count}. Save all "
+            "partitions in one file, with Mesh.PartitionSplitMeshFiles = 0"
+        )
+
+
+def _distinct_nodes(nodes: list[tuple[Integers, Table]]) -> tuple[Integers, Table]:
+    """Join runs of nodes. One that is listed again at the same place counts once."""
+    numbers = np.concatenate([numbers for numbers, _ in nodes])
+    points = np.vstack([points for _, points in nodes], dtype=np.float64)
+    _, first, labels = np.unique(numbers, return_index=True, return_inverse=True)
+    if len(first) == len(numbers):
+        return numbers, points
+    moved = (points != points[first][labels]).any(axis=1)
+    if moved.any():
+        raise ValueError(f"$Nodes lists node {numbers[moved][0]} twice, at different places")
+    return numbers[first], points[first]
 
 
 def _renumber(contents: Contents, numbers: Integers) -> None:
     """Replace the nodes' numbers, which may be any, by their positions."""
     order = np.argsort(numbers, kind="stable")
     ordered = numbers[order]
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    if len(repeated):
-        raise ValueError(f"$Nodes lists node {repeated[0]} twice")
     contiguous = ordered[-1] - ordered[0] == len(ordered) - 1
     for block in contents.blocks:
         wanted = block.vertices
@@ -142,7 +181,7 @@ def _nodes_2(cursor: Cursor) -> list[tuple[Integers, Table]]:
     return [(whole(rows[:, 0], "$Nodes"), rows[:, 1:])]
 
 
-def _elements_2(cursor: Cursor) -> list[_Run]:
+def _elements_2(cursor: Cursor, contents: Contents) -> list[_Run]:
     """The elements in format 2, where the first tag of each is its group.
 
     A text record is: number, type, count of tags, tags, nodes. A binary record is: type, count
@@ -150,6 +189,7 @@ def _elements_2(cursor: Cursor) -> list[_Run]:
     binary record for each element, other programs one for each type.
     """
     left, binary, runs = cursor.line_count(), cursor.form.binary, []
+    partitions: set[int] = set()
     while left > 0:
         numbers = cursor.ints_left()
         if len(numbers) < 3:
@@ -162,33 +202,41 @@ def _elements_2(cursor: Cursor) -> list[_Run]:
         records = leading_run(numbers, 3 + count * width, (0, 1, 2) if binary else (1, 2))
         cursor.take(records.size, "i4", "elements")
         rows = records[:, 3:].reshape(-1, width)[:, int(binary) :]
-        groups = abs(rows[:, 0].astype(np.int64)) if tags else np.zeros(len(rows), dtype=np.int64)
-        runs.append((shape, rows[:, tags:], np.where(groups == 0, NO_GROUP, groups)))
+        groups = abs(rows[:, 0].astype(np.int64)) if tags else np.full(len(rows), NO_GROUP)
+        runs.append((shape, rows[:, tags:], groups))
+        # The further tags are the entity, the number of partitions, and the one that owns it.
+        partitions.update(np.unique(rows[:, 3]).tolist() if tags > 3 else ())
         left -= len(rows)
     if left < 0:
         raise ValueError("$Elements is corrupt: it holds more than its header says")
-    return runs
+    if len(partitions) == 1 and min(partitions) > 0:
+        contents.notes.append(
+            f"all its elements lie in partition {min(partitions)}, so it may be only a part of the "
+            "mesh. Save all partitions in one file, with Mesh.PartitionSplitMeshFiles = 0"
+        )
+    # Gmsh gives 0 to all elements if it saves no groups. Otherwise 0 is a group like any other.
+    if any(np.any(groups > 0) for _, _, groups in runs) or {n for _, n in contents.names} == {0}:
+        return runs
+    return [(shape, nodes, np.full(len(nodes), NO_GROUP)) for shape, nodes, _ in runs]
 
 
-def _entities(cursor: Cursor, partitioned: bool) -> _Entities:
-    """The groups of each point, curve, surface and volume of the model."""
+def _read_entities(cursor: Cursor, model: _Model, partitioned: bool) -> None:
+    """Add the points, curves, surfaces and volumes of a section to ``model``."""
     if partitioned:
-        cursor.size()
+        model.partition_count = cursor.size()
         cursor.ints(2 * cursor.size())
-    entities = {}
     for dim, count in enumerate(cursor.sizes(4).tolist()):
         for _ in range(count):
             tag, parent_dim = int(cursor.ints(1, "entities")[0]), dim
             if partitioned:
                 parent_dim = int(cursor.ints(2)[0])
-                cursor.ints(cursor.size())
+                model.partitions[dim, tag] = cursor.ints(cursor.size()).tolist()
             cursor.reals(6 if dim else 3)
             # A sign gives the orientation. A cut between partitions repeats its parent's groups.
             groups = abs(cursor.ints(cursor.size())).tolist()
-            entities[dim, tag] = groups if parent_dim == dim else []
+            model.groups[dim, tag] = groups if parent_dim == dim else []
             if dim:
                 cursor.ints(cursor.size())
-    return entities
 
 
 def _nodes_4(cursor: Cursor) -> list[tuple[Integers, Table]]:
@@ -205,7 +253,7 @@ def _nodes_4(cursor: Cursor) -> list[tuple[Integers, Table]]:
     return nodes
 
 
-def _elements_4(cursor: Cursor, entities: _Entities) -> list[_Run]:
+def _elements_4(cursor: Cursor, model: _Model) -> list[_Run]:
     """The elements in format 4.1, repeated for each group of their entity."""
     blocks, left = cursor.sizes(4)[:2].tolist()
     runs = []
@@ -213,8 +261,10 @@ def _elements_4(cursor: Cursor, entities: _Entities) -> list[_Run]:
         dim, tag, kind = cursor.ints(3, "elements").tolist()
         (shape, nodes), count = _element_type(kind), cursor.size()
         rows = cursor.sizes(count * (nodes + 1), "elements").reshape(-1, nodes + 1)
-        for group in entities.get((dim, tag)) or [0]:
-            runs.append((shape, rows[:, 1:], np.full(count, group or NO_GROUP, dtype=np.int64)))
+        for group in model.groups.get((dim, tag)) or [NO_GROUP]:
+            runs.append((shape, rows[:, 1:], np.full(count, group, dtype=np.int64)))
+        if count:
+            model.filled.add((dim, tag))
         left -= count
     if left > 0:
         raise cursor.too_short("elements")

@@ -1,11 +1,13 @@
-"""Numbers out of files, read in bulk and never beyond what the file holds."""
+"""XML and numbers out of text, read in bulk and never beyond what the file holds."""
 
 from __future__ import annotations
 
-import codecs
+import re
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from xml.etree import ElementTree
+from xml.parsers import expat
 
 import numpy as np
 import numpy.typing as npt
@@ -13,31 +15,24 @@ import numpy.typing as npt
 from prstokes_fenicsx._types import Table
 
 
-class MissingFileError(ValueError, FileNotFoundError):
-    """A file that does not exist, for those who catch bad input and those who catch I/O errors."""
-
-
-def read_bytes(path: Path, limit: int = -1) -> bytes:
-    """The first ``limit`` bytes of a file that must exist and not be empty; by default all."""
+@contextmanager
+def refusing_bad_xml() -> Iterator[None]:
+    """Turn the complaints of an XML parser into a ``ValueError``."""
     try:
-        with path.open("rb") as file:
-            data = file.read(limit)
-    except FileNotFoundError:
-        raise MissingFileError(f"the file {path.absolute()} does not exist") from None
-    except OSError as error:
-        raise ValueError(f"{path} cannot be opened: {error.strerror}") from None
-    if not data or data.isspace():
-        raise ValueError(f"the file {path.name} is empty")
-    return data
+        yield
+    except (ElementTree.ParseError, expat.ExpatError, LookupError) as error:
+        raise ValueError(f"the XML is truncated or corrupt ({error})") from None
 
 
-def without_byte_order_mark(data: bytes) -> bytes:
-    """Drop a byte-order mark, and turn the text into UTF-8 if it marks another encoding."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", errors="replace").encode()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
+def parse_xml(data: bytes) -> ElementTree.Element:
+    """The root of an XML document."""
+    with refusing_bad_xml():
+        return ElementTree.fromstring(data.lstrip(), ElementTree.XMLParser(encoding=encoding(data)))
+
+
+def encoding(xml: bytes) -> str | None:
+    """UTF-8 where the declaration is outdated since `read_unpacked` recoded the text, else None."""
+    return "utf-8" if re.match(rb"\s*<\?xml[^>]*utf-?(16|32)", xml, re.IGNORECASE) else None
 
 
 def parse_numbers(text: bytes | str, dtype: npt.DTypeLike, where: str) -> Table:

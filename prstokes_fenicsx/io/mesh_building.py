@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from prstokes_fenicsx._parallel import Route, anywhere, reduced
+from prstokes_fenicsx._parallel import Route, anywhere, reduced, total
 from prstokes_fenicsx._types import Table
-from prstokes_fenicsx.io.elements import Contents
-from prstokes_fenicsx.io.exchange import Integers, is_first, most_repeats
+from prstokes_fenicsx.io.contents import Contents
+from prstokes_fenicsx.io.distributed_rows import Integers, is_first, most_repeats
 
 _SAVE_CELLS = (
     "Once there is any physical group, Gmsh saves only the elements in groups: add a Physical "
@@ -40,7 +40,7 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> mesh.Mesh:
     if anywhere(comm, ~np.isfinite(used)):
         raise ValueError("a vertex has a coordinate that is NaN or infinite")
     axes = [0, 1, 2] if tdim == 3 else _plane(comm, used, contents.notes)
-    cells = _distinct_cells(comm, block.vertices)
+    cells = _distinct_cells(comm, block.vertices, contents.notes)
     shape = "triangle" if tdim == 2 else "tetrahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(tdim,), dtype=np.float64))
     ghosts = mesh.GhostMode.shared_facet
@@ -69,14 +69,15 @@ def _plane(comm: MPI.Comm, points: Table, notes: list[str]) -> list[int]:
     if not flat.any():
         raise ValueError(
             "the triangles form a surface in 3D (a manifold), which is not supported. A 2D mesh "
-            f"must lie in a plane z = constant, and a 3D mesh needs tetrahedra. {_SAVE_CELLS}"
+            "must lie in a plane z = constant, and a 3D mesh needs tetrahedra. If these are the "
+            f"facets of another mesh, pass them as facets=. {_SAVE_CELLS}"
         )
     first = 0 if flat[1] else 1
     notes.append(f"the mesh is flat, and its coordinates ({'xy'[first]}, z) were read as (x, y)")
     return [first, 2]
 
 
-def _distinct_cells(comm: MPI.Comm, cells: Integers) -> Integers:
+def _distinct_cells(comm: MPI.Comm, cells: Integers, notes: list[str]) -> Integers:
     """Drop the repeats of cells that lie in several groups, and check how the rest join."""
     ordered = np.sort(cells, axis=1)
     if anywhere(comm, ordered[:, 1:] == ordered[:, :-1]):
@@ -84,7 +85,13 @@ def _distinct_cells(comm: MPI.Comm, cells: Integers) -> Integers:
     first = is_first(comm, ordered)
     corners = cells.shape[1]
     facets = ordered[first][:, list(combinations(range(corners), corners - 1))]
-    if most_repeats(comm, facets.reshape(-1, corners - 1)) > 2:
+    sharing = most_repeats(comm, facets.reshape(-1, corners - 1))
+    if sharing == 1 and total(comm, first) > 1:
+        notes.append(
+            "no two cells share a facet, so each is a domain of its own. If the file repeats the "
+            "points for each cell, merge them: in ParaView, with Clean to Grid"
+        )
+    if sharing > 2:
         raise ValueError(
             "more than two cells share a facet, so parts of the mesh overlap. In Gmsh, cut one "
             "out of the other or join them with BooleanFragments"
