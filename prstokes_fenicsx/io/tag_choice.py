@@ -20,7 +20,8 @@ _STANDARD = re.compile(
 )
 # Numbers that programs keep for themselves.
 _BOOKKEEPING = re.compile(
-    r"gmsh:.*|vtk[A-Z].*|Global(Element|Node|Cell)ID\d*|cell_ids|partition|rank", re.IGNORECASE
+    r"gmsh:.*|vtk[A-Z].*|Global(Element|Node|Cell)ID\d*|cell_ids|obj:.*|partition|rank",
+    re.IGNORECASE,
 )
 # These two are matched against each word of a name.
 _TAG_WORD = re.compile(

@@ -32,7 +32,7 @@ _IN_HDF5 = ("cgns", "h5m", "hmf", "med")
 _TEXT_READERS = ("abaqus", "avsucd", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
 _BYTE_READERS = ("ansys", "mdpa", "ply")
 # The word with which a whole file ends.
-_LAST_WORDS = {"medit": b"end", "netgen": b"endmesh"}
+_LAST_WORDS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN"}
 _SHAPES = {"vertex": "points", "line": "lines", "triangle": "triangles", "tetra": "tetrahedra"}
 _SHAPES |= {"quad": "quadrilaterals", "hexahedron": "hexahedra", "wedge": "prisms"}
 _SHAPES |= {"curve": "lines", "tetrahedron": "tetrahedra", "pyramid": "pyramids"}
@@ -48,18 +48,18 @@ def meshio_format(path: Path) -> str | None:
 
 def parse_with_meshio(path: Path, kind: str) -> Contents:
     """The contents of a whole file in the format that meshio calls ``kind``."""
-    data, notes = read_unpacked(path), []
+    data = read_unpacked(path)
     binary_medit = _plain_name(path).suffix.lower() == ".meshb"
     if kind in _LAST_WORDS and not binary_medit:
         word = _LAST_WORDS[kind]
-        if not re.search(rb"(?i)\s%s\b" % word, data):
-            notes.append(f"it lacks the closing {word.decode()!r}, so it may be truncated")
+        if not re.search(rb"(?i)\s%s\b" % re.escape(word.encode()), data):
+            raise ValueError(f"it is truncated: the closing line {word} is missing")
     if kind == "medit" and not binary_medit:
         data = _plain_medit(data)
     with _file_holding(data, path) as plain:
         _check_before_reading(plain, kind)
         mesh, remarks = _read(plain, kind)
-    notes += [f"meshio warns: {remark}" for remark in remarks if "tags of string" not in remark]
+    notes = [f"meshio warns: {remark}" for remark in remarks if "tags of string" not in remark]
     contents = _contents(mesh, notes)
     if kind == "su2":
         contents.names |= _su2_names(data, mesh.points.shape[1] - 1)

@@ -71,7 +71,8 @@ class DataItems:
         if storage == "HDF" and size:
             name, _, dataset = text.strip().rpartition(":")
             table = StoredTable.find(self._beside(name), dataset, self._limit, shape)
-            return replace(table, integer=table.integer or _number_type(item) not in (None, "Float"))
+            declared = _number_type(item) not in (None, "Float")
+            return replace(table, integer=table.integer or declared)
         if storage == "XML":
             values = parse_numbers(text, np.float64, where)
         elif storage not in ("HDF", "Binary"):
