@@ -8,7 +8,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
 from dolfinx import mesh
 
 from prstokes_fenicsx._parallel import on_all_ranks
@@ -149,6 +148,7 @@ class StokesProblem:
         iteration = Iteration(equations, self._linear, self._controls)
         failure = iteration.run(start)
         state, pieces = iteration.state, conditions.pieces
+        state.points[0].check_monotone()
         p = state.p - (pieces.means(state.p) * conditions.closed)[pieces.of_cell]
         material, floor = self._weak_form.material.frozen(), state.points[0].floor
         flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, floor)
@@ -169,12 +169,11 @@ class StokesProblem:
         cell_values = flow.smooth[flow.space.nodes]
         points = space.basis.element.basix_element.points
         weights = space.basis.element.basix_element.interpolation_matrix
-        local = np.zeros((space.local, space.dim))
         if space.basis.affine:
-            local[space.nodes] = cell_values[:, -space.dim - 1 :]
+            values = cell_values[:, -space.dim - 1 :]
         else:
-            local[space.nodes] = weights @ flow.space.basis.shapes(points) @ cell_values
-        return local[: space.owned].ravel(), flow.p
+            values = weights @ flow.space.basis.shapes(points) @ cell_values
+        return space.from_cells(values).ravel(), flow.p
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Solutions stay valid, and a later solve builds anew."""

@@ -132,7 +132,8 @@ def test_tags_of_interior_facets():
 @pytest.mark.parametrize("solver", ["auto", "kacanov"])
 def test_laws_that_are_not_monotone(law, solver):
     with pytest.raises(ValueError, match="not monotone"):
-        solve(law=law, nonlinear_solver=solver)
+        shear = prs.Velocity(lambda x: np.stack([5 * x[1], 0 * x[1]]))
+        solve(law=law, nonlinear_solver=solver, bcs=[shear])
 
 
 def test_laws_that_are_not_ufl():

@@ -1,14 +1,16 @@
-"""The NumPy evaluation of UFL against FFCx's."""
+"""Fields mean what they mean in a DOLFINx form."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
-from flows import box, peak
+import prstokes_fenicsx as prs
+from flows import box, distance, peak, probes, swirl, tagged_box
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.geometry.cells import CellPoints, Cells
-from prstokes_fenicsx.geometry.quadrature import simplex_rule
+from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, simplex_rule, split_rule
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -47,3 +49,50 @@ def test_operators(dim):
     )
     expected = fem.Expression(expression, points).eval(msh, index).reshape(-1, len(scalars))
     assert peak(found.T - expected) < 1e-11
+
+
+def solve(msh, method="conforming", law=None, **options):
+    return prs.StokesProblem(msh, law or prs.Newtonian(1.0), method=method, **options).solve()
+
+
+def test_max_value_and_min_value_drop_nan():
+    msh = box(2, 8)
+    root = ufl.sqrt(0.25 - ufl.SpatialCoordinate(msh)[0] ** 2)
+    s = solve(msh, f=ufl.as_vector([ufl.max_value(root, 0), ufl.min_value(-root, 0)]))
+    assert s.force(None) == pytest.approx([np.pi / 16, -np.pi / 16], rel=1e-3)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_quantities_of_facets(dim):
+    msh, tags = tagged_box(dim, (2, 3, 1)[:dim])
+    top = {ufl.FacetArea: 1 / 2, ufl.MinFacetEdgeLength: 1 / 2, ufl.MaxFacetEdgeLength: 1 / 2}
+    if dim == 3:
+        top |= {ufl.FacetArea: 1 / 4, ufl.MaxFacetEdgeLength: np.hypot(1 / 2, 1)}
+    for quantity, value in top.items():
+        pull = quantity(msh) * ufl.FacetNormal(msh)
+        s = solve(msh, "gradient", bcs=[prs.Traction(pull, 4)], facet_tags=tags)
+        assert s.force(4) == pytest.approx(-value * np.eye(dim)[1])
+    with pytest.raises(ValueError, match="FacetArea has a meaning only in boundary"):
+        solve(msh, "gradient", prs.Newtonian(ufl.FacetArea(msh)))
+    with pytest.raises(ValueError, match="Traction holds a FacetJacobian"):
+        solve(msh, "gradient", bcs=[prs.Traction(ufl.classes.FacetJacobian(msh)[:, 0], None)])
+
+
+def test_a_quadrature_element_is_read_only_at_its_own_points():
+    msh, rule = box(2, 2), split_rule(2, DATA_DEGREE)
+
+    def force(points):
+        element = basix.ufl.quadrature_element(
+            "triangle", value_shape=(2,), points=points, weights=rule.weights / 2
+        )
+        f = fem.Function(fem.functionspace(msh, element), name="drag")
+        f.interpolate(fem.Expression(swirl(msh), points))
+        return f
+
+    found, expected = (solve(msh, f=f).eval(probes(2)) for f in (force(rule.points), swirl(msh)))
+    assert distance(found, expected) < 1e-7
+    elsewhere = force(rule.points[::-1].copy())
+    with pytest.raises(ValueError, match="force f holds the Function drag on a quadrature element"):
+        solve(msh, f=2 * elsewhere)
+    with pytest.raises(ValueError, match="viscosity of Newtonian holds the Function drag"):
+        solve(msh, law=prs.Newtonian(1 + elsewhere[0] ** 2))

@@ -104,7 +104,7 @@ class Boundary:
         """The barycentric ``points`` on each selected facet."""
         reference = on_facets(points).reshape(-1, self.cells.dim)
         pick = self.side[mask, None] * len(points) + np.arange(len(points))
-        return CellPoints(self.cells, reference, self.cell[mask], pick, self.normals[mask])
+        return CellPoints(self.cells, reference, self.cell[mask], pick, self.side[mask])
 
     def select(self, place: Place, keep: bool = False) -> Mask:
         """The mask of a place, which must match a boundary facet on some rank.

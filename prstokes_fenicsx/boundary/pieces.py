@@ -63,6 +63,5 @@ class Pieces:
 
     def of_node(self, space: Space) -> Indices:
         """The piece of each local node; a vertex between two pieces goes to one of them."""
-        piece = np.zeros((space.local, space.dim))
-        piece[space.nodes] = self.of_cell[:, None, None]
-        return space.ghosted(piece[: space.owned])[:, 0].astype(np.intp)
+        piece = np.broadcast_to(self.of_cell[:, None, None], (*space.nodes.shape, space.dim))
+        return space.ghosted(space.from_cells(piece))[:, 0].astype(np.intp)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments
 
-from prstokes_fenicsx._jit import compile_expression
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import Expr, FieldLike, Reals
+from prstokes_fenicsx.fields.leaves import Leaves
 from prstokes_fenicsx.fields.program import Program
 from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 
@@ -53,42 +53,6 @@ def check_expression(expression: Expr, cells: Cells, shape: tuple[int, ...], nam
     for domain in ufl.domain.extract_domains(expression):
         if domain != cells.msh.ufl_domain():
             raise ValueError(f"{name} is defined on another mesh than the problem's.")
-
-
-class Leaves:
-    """Values of the leaves of programs: coordinates, constants, and whatever FFCx evaluates."""
-
-    def __init__(self, cells: Cells, nodes: Iterable[Expr]) -> None:
-        self._cells = cells
-        self._nodes = list(dict.fromkeys(nodes))
-        self._compiled: dict[tuple[Expr, bytes], fem.Expression] = {}
-
-    def prepare(self, reference: Reals) -> None:
-        """Compile what is needed at the points ``reference``, once. Collective."""
-        for node in self._nodes:
-            direct = isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal | fem.Constant)
-            if not direct and (key := (node, reference.tobytes())) not in self._compiled:
-                self._compiled[key] = compile_expression(self._cells.comm, node, reference)
-
-    def __call__(self, sites: CellPoints) -> dict[Expr, Reals]:
-        """The present values of all leaves."""
-        return {node: self._values(node, sites) for node in self._nodes}
-
-    def _values(self, node: Expr, sites: CellPoints) -> Reals:
-        if isinstance(node, ufl.SpatialCoordinate):
-            return sites.x
-        if isinstance(node, fem.Constant):
-            return np.array(node.value, dtype=float)[..., None]
-        if isinstance(node, ufl.FacetNormal):
-            if sites.normals is None:
-                raise ValueError("FacetNormal has a meaning only in boundary conditions.")
-            return np.repeat(sites.normals.T, sites.shape[1], axis=1)
-        if not len(sites.index):
-            return np.empty((*node.ufl_shape, 0))
-        values = self._compiled[node, sites.reference.tobytes()].eval(self._cells.msh, sites.index)
-        if sites.pick is not None:
-            values = values[np.arange(len(values))[:, None], sites.pick]
-        return np.moveaxis(values.reshape(-1, *node.ufl_shape), 0, -1)
 
 
 def _call(function: Callable[[Reals], Any], x: Reals, shape: tuple[int, ...], name: str) -> Reals:
@@ -138,7 +102,7 @@ class Field:
                 check_expression(self.expression, cells, shape, name)
                 self._program = Program(self.expression)
                 leaves = self._program.leaves
-        self._leaves = Leaves(cells, leaves)
+        self._leaves = Leaves(cells, leaves, name)
         constant = all(isinstance(leaf, fem.Constant) for leaf in leaves)
         self.uniform = self.expression is not None and constant
 

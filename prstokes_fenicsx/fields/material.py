@@ -12,7 +12,8 @@ import ufl
 
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import Expr, Indices, Reals
-from prstokes_fenicsx.fields.field import Field, Leaves, as_expression, check_expression
+from prstokes_fenicsx.fields.field import Field, as_expression, check_expression
+from prstokes_fenicsx.fields.leaves import Leaves
 from prstokes_fenicsx.fields.program import Program
 from prstokes_fenicsx.fields.snapshot import frozen_expression, frozen_field
 from prstokes_fenicsx.geometry.cells import CellPoints, Cells
@@ -71,7 +72,7 @@ class Material:
         self.stress_program = None if stress is None else Program(stress)
         found = self.nu_program.leaves + (self.stress_program.leaves if self.stress_program else [])
         others = [leaf for leaf in found if leaf not in {self.t, self.Q, *self._symbols.values()}]
-        self._leaves = Leaves(self.cells, others)
+        self._leaves = Leaves(self.cells, others, f"The law {self.name}")
         self.uniform = all(field.uniform for field in self._fields.values()) and all(
             isinstance(leaf, ufl.Constant) for leaf in others
         )
@@ -153,33 +154,3 @@ class PointLaw:
         assert program is not None
         values = program({**self.leaves, self.material.Q: np.tensordot(frame, Q, (0, 0))})
         return np.broadcast_to(np.tensordot(frame, values, 2), Q.shape)
-
-    def check_monotone(self) -> None:
-        """Refuse a law whose stress does not grow with the strain, at a spread of points."""
-        if self.count == 0:
-            return
-        varying = [v.reshape(-1, self.count) for v in self.leaves.values() if v.shape[-1] > 1]
-        spread = np.linspace(0, self.count - 1, 16 if varying else 1).astype(int)
-        extremes = [pick(v, axis=1) for v in varying for pick in (np.argmin, np.argmax)]
-        points, grid = np.concatenate([spread, *extremes]), np.logspace(-12, 12, 385)
-        law, t = self[np.repeat(points, len(grid))], np.tile(grid, len(points))
-        with np.errstate(all="ignore"):
-            size = (law.nu(t) * t).reshape(len(points), -1)
-            falls = (size[:, :-1] < 0) | (size[:, 1:] < size[:, :-1] * (1 - 1e-4))
-            falls[:, 0] |= ~(np.fmax.reduce(size, axis=1) > np.fmin.reduce(size, axis=1) * 1.001)
-            if not self.isotropic:
-                random = np.random.default_rng(0).normal(size=(2, len(self.material.frame), len(t)))
-                Q, step = t * random[0], 0.1 * t * random[1]
-                rise = step * (law.stress(Q + step) - law.stress(Q))
-                down = rise.sum(axis=0) < -1e-4 * np.abs(rise).sum(axis=0)
-                falls |= down.reshape(len(points), -1)[:, :-1]
-        if falls.any():
-            raise not_monotone(self.material, grid[np.nonzero(falls)[1][0]])
-
-
-def not_monotone(material: Material, strain: float) -> ValueError:
-    """The error for a law that fails to grow at ``strain``."""
-    return ValueError(
-        f"The law {material.name} is not monotone: its stress must be positive and grow with the "
-        f"strain rate, and does not near |Q| = {strain:.3g}."
-    )

@@ -55,8 +55,8 @@ _POINTWISE: dict[type, Step] = {
     uc.BesselJ: _special("jv"),
     uc.BesselK: _special("kv"),
     uc.BesselY: _special("yv"),
-    uc.MinValue: np.minimum,
-    uc.MaxValue: np.maximum,
+    uc.MinValue: np.fmin,  # As in FFCx, a NaN loses against a number.
+    uc.MaxValue: np.fmax,
     uc.EQ: np.equal,
     uc.NE: np.not_equal,
     uc.LT: np.less,

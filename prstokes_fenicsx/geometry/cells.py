@@ -188,14 +188,14 @@ class CellPoints:
         reference: Points of the reference cell.
         index: The cells in question.
         pick: For each of them, the rows of ``reference`` that it uses; all rows if absent.
-        normals: For each of them, the outward normal, if the points lie on a facet.
+        sides: For each of them, the facet on which its points lie, if they do.
     """
 
     cells: Cells
     reference: Reals
     index: Indices
     pick: Indices | None = None
-    normals: Reals | None = None
+    sides: Indices | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

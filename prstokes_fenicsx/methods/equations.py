@@ -12,6 +12,7 @@ from prstokes_fenicsx._types import Reals, override
 from prstokes_fenicsx.boundary.modes import Deflation, FreeMotions
 from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.fields.monotone import check_growth
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, Rule, simplex_rule, split_rule
 from prstokes_fenicsx.loads import Load
@@ -95,7 +96,7 @@ class Equations(System):
         sites = CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32))
         law = self.weak_form.material.sample(sites)
         with on_all_ranks(cells.comm):
-            law.check_monotone()
+            check_growth(law)
         terms = [Term(np.outer(cells.volumes, rule.weights).ravel(), law, 1.0)]
         for (mask, friction), trace in zip(
             conditions.frictions, self.weak_form.traces, strict=True

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from prstokes_fenicsx._types import Reals, override
-from prstokes_fenicsx.fields.material import PointLaw, not_monotone
+from prstokes_fenicsx.fields.material import PointLaw
+from prstokes_fenicsx.fields.monotone import check_monotone, check_runaway, not_monotone
 from prstokes_fenicsx.geometry.cells import blocks
 from prstokes_fenicsx.methods.interface import Stress, Tangent, Term
 
@@ -23,7 +24,7 @@ def dot(a: Reals, b: Reals) -> Reals:
 class StrainState:
     """Strains and stresses of a term whose law is isotropic, A(Q) = ν(|Q|) Q.
 
-    The law is relaxed: below ``floor``, ν keeps its value there. Nothing here is collective.
+    The law is relaxed: below ``floor``, ν keeps its value there. Only one method is collective.
 
     Attributes:
         Q: The strain.
@@ -54,13 +55,18 @@ class StrainState:
             self.nu[block] = law.nu(np.maximum(self.t[block], floor))
 
     def check(self) -> None:
-        """Refuse a viscosity that is not a number, or negative."""
+        """Refuse a viscosity that is not a number, or negative, and a strain that runs away."""
         if (bad := np.isnan(self.nu)).any():
             raise ValueError(
                 f"The law {self.law.material.name} gives NaN at |Q| = {self.t[bad][0]:.3g}."
             )
         if (bad := self.nu < 0).any():
             raise not_monotone(self.law.material, self.t[bad][0])
+        check_runaway(self.law, np.maximum(self.t, self.floor))
+
+    def check_monotone(self) -> None:
+        """Refuse a law whose stress falls within the range of the present strains. Collective."""
+        check_monotone(self.law, np.maximum(self.t, self.floor))
 
     def stress(self) -> Stress:
         """A(Q)."""
@@ -94,8 +100,7 @@ class StrainState:
             reach = np.maximum(t, self.floor)
             with np.errstate(all="ignore"):
                 slope = np.where(t > self.floor, law.nu(reach * (1 + _STEP)) / nu - 1, 0) / _STEP
-                if np.min(slope) < -1.01:
-                    raise not_monotone(law.material, t[slope.argmin()])
+                # A stress that falls is judged at the end, as this iterate may have overshot.
                 slope, own, size = slope.clip(-1 + 1e-5), nu * reach, np.sqrt(dot(sigma, sigma))
                 if (thickens := slope > 1e-3).any():
                     ratio = (dot(sigma, self.Q[:, block]) / (own * reach)).clip(1e-9, 1 - 1e-6)

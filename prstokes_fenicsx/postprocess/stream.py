@@ -13,6 +13,7 @@ from prstokes_fenicsx._petsc import Owner, sparse_matrix
 from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.geometry.quadrature import barycentric, facet_vertices, simplex_rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.spaces.space import owned_values
 
 
 def _rises(flow: DiscreteFlow, starts: Reals, ends: Reals) -> Reals:
@@ -81,6 +82,6 @@ def stream_function(flow: DiscreteFlow) -> fem.Function:
     nearest = barycentric(points).argmax(axis=1)
     values = _at_vertices(flow)[:, nearest] + _rises(flow, np.eye(3)[nearest, 1:], points)
     psi = fem.Function(V, name="stream_function")
-    psi.x.array[V.dofmap.list[: cells.count]] = values
+    psi.x.array[: V.dofmap.index_map.size_local] = owned_values(cells, V, values)
     psi.x.scatter_forward()
     return psi

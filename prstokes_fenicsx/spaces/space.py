@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem, la
 
-from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._parallel import Route, on_all_ranks
 from prstokes_fenicsx._types import Indices, Reals
 from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 from prstokes_fenicsx.geometry.quadrature import Rule
@@ -20,6 +20,30 @@ def sum_by(index: Indices, values: Reals, count: int) -> Reals:
     columns = values.reshape(index.size, values.shape[-1]).T
     sums = [np.bincount(index.ravel(), column, count) for column in columns]
     return np.stack(sums, axis=1).astype(float, copy=False)
+
+
+def to_owners(cells: Cells, V: fem.FunctionSpace, nodes: Indices) -> tuple[Route, Indices]:
+    """The route of a row for each of the local ``nodes`` to its owner, and the nodes there."""
+    index_map = V.dofmap.index_map
+    owners = np.append(np.full(index_map.size_local, cells.comm.rank), index_map.owners)
+    route = Route(cells.comm, owners[nodes])
+    numbers = index_map.local_to_global(nodes.astype(np.int32))
+    return route, route.send(numbers) - index_map.local_range[0]
+
+
+def owned_values(cells: Cells, V: fem.FunctionSpace, values: Reals) -> Reals:
+    """The owned array of a function in ``V``, from its ``values`` by owned cell and node.
+
+    A rank may own a node but none of its cells, as on a submesh. Another rank then sends the value.
+    """
+    index_map, nodes = V.dofmap.index_map, V.dofmap.list[: cells.count]
+    owned = index_map.size_local
+    local = np.zeros((owned + index_map.num_ghosts, *values.shape[2:]), dtype=values.dtype)
+    local[nodes] = values
+    ghosts = np.unique(nodes[nodes >= owned])
+    route, arrived = to_owners(cells, V, ghosts)
+    local[arrived] = route.send(local[ghosts])
+    return local[:owned]
 
 
 class Space:
@@ -84,9 +108,11 @@ class Space:
 
     def coordinates(self) -> Reals:
         """The position of each owned node."""
-        x, seen = np.zeros((2, self.local, self.dim))
-        x[self.nodes], seen[self.nodes] = self.basis.positions @ self.cells.corners, 1
-        return self.summed(x) / self.summed(seen)
+        return self.from_cells(self.basis.positions @ self.cells.corners)
+
+    def from_cells(self, values: Reals) -> Reals:
+        """The owned array that has the ``values``, which are given by owned cell and node."""
+        return owned_values(self.cells, self.V, values)
 
     def function(self, owned: Reals, name: str) -> fem.Function:
         """A function with the given nodal values."""

@@ -1,0 +1,106 @@
+"""Values of the leaves of programs: geometry, constants, and whatever FFCx evaluates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import ufl.classes as uc
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
+
+from prstokes_fenicsx._jit import compile_expression
+from prstokes_fenicsx._types import Expr, Reals
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells
+from prstokes_fenicsx.geometry.quadrature import facet_vertices
+
+
+def _facet_vectors(sites: CellPoints) -> Reals:
+    return sites.cells.facet_vectors[sites.index, sites.sides].T
+
+
+def _areas(sites: CellPoints) -> Reals:
+    return np.linalg.norm(_facet_vectors(sites), axis=0)
+
+
+def _edge_lengths(sites: CellPoints) -> Reals:
+    vertices = facet_vertices(sites.cells.dim)[sites.sides]
+    corners = sites.cells.corners[sites.index[:, None], vertices]
+    return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+
+
+#: The quantities of a facet, with the facets on the last axis. FFCx is given points of the cell,
+#: so it does not know the facet, and would return values of some other one.
+_OF_FACETS: dict[type, Callable[[CellPoints], Reals]] = {
+    uc.FacetNormal: lambda sites: _facet_vectors(sites) / _areas(sites),
+    uc.FacetArea: _areas,
+    uc.MinFacetEdgeLength: lambda sites: _edge_lengths(sites).min(axis=1),
+    uc.MaxFacetEdgeLength: lambda sites: _edge_lengths(sites).max(axis=1),
+}
+_UNSUPPORTED = (uc.GeometricFacetQuantity, uc.GeometricRidgeQuantity, uc.FacetAvg, uc.Restricted)
+
+
+def _quadrature_points(element: Any) -> Iterator[Reals]:
+    """The points of each quadrature element within ``element``."""
+    if element.is_mixed:
+        for part in element.sub_elements:
+            yield from _quadrature_points(part)
+    elif element.is_quadrature:
+        yield element.custom_quadrature()[0]
+
+
+class Leaves:
+    """The leaves ``nodes`` of the programs of the field or law ``name``."""
+
+    def __init__(self, cells: Cells, nodes: Iterable[Expr], name: str) -> None:
+        self._cells, self._name = cells, name
+        self._nodes = list(dict.fromkeys(nodes))
+        self._compiled: dict[tuple[Expr, bytes], fem.Expression] = {}
+
+    def prepare(self, reference: Reals) -> None:
+        """Compile what is needed at the points ``reference``, once. Collective."""
+        for node in self._nodes:
+            direct = isinstance(node, (uc.SpatialCoordinate, fem.Constant, *_OF_FACETS))
+            if not direct and (key := (node, reference.tobytes())) not in self._compiled:
+                self._check(node, reference)
+                self._compiled[key] = compile_expression(self._cells.comm, node, reference)
+
+    def _check(self, node: Expr, reference: Reals) -> None:
+        """Refuse what FFCx would evaluate wrongly at the points ``reference``."""
+        for part in unique_pre_traversal(node):
+            if isinstance(part, _UNSUPPORTED):
+                raise ValueError(
+                    f"{self._name} holds a {type(part).__name__}, which fields cannot."
+                )
+        for function in extract_coefficients(node):
+            for points in _quadrature_points(function.ufl_element()):
+                if points.shape != reference.shape or not np.allclose(points, reference):
+                    raise ValueError(
+                        f"{self._name} holds the Function {function} on a quadrature element, "
+                        "which has no values at the solver's points. Interpolate or project it "
+                        "into a DG space, or give the expression that it came from."
+                    )
+
+    def __call__(self, sites: CellPoints) -> dict[Expr, Reals]:
+        """The present values of all leaves."""
+        return {node: self._values(node, sites) for node in self._nodes}
+
+    def _values(self, node: Expr, sites: CellPoints) -> Reals:
+        if isinstance(node, uc.SpatialCoordinate):
+            return sites.x
+        if isinstance(node, fem.Constant):
+            return np.array(node.value, dtype=float)[..., None]
+        if type(node) in _OF_FACETS:
+            if sites.sides is None:
+                raise ValueError(
+                    f"{type(node).__name__} has a meaning only in boundary conditions."
+                )
+            return np.repeat(_OF_FACETS[type(node)](sites), sites.shape[1], axis=-1)
+        if not len(sites.index):
+            return np.empty((*node.ufl_shape, 0))
+        values = self._compiled[node, sites.reference.tobytes()].eval(self._cells.msh, sites.index)
+        if sites.pick is not None:
+            values = values[np.arange(len(values))[:, None], sites.pick]
+        return np.moveaxis(values.reshape(-1, *node.ufl_shape), 0, -1)
