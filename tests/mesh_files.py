@@ -117,8 +117,18 @@ def _format_4(sample, numbers, record):
     return {"Entities": entities, "Nodes": nodes, "Elements": blocks}
 
 
-def write_meshio(path, sample, dims, name="name_to_read", **options):
-    """Write the entities of the dimensions ``dims`` as XDMF; several give a mixed topology."""
+def grouped_elements(sample, dim):
+    """The elements of a dimension, and the first group of each."""
+    found = [(rows, groups[0]) for d, rows, groups in sample.entities if d == dim]
+    groups = [np.full(len(rows), group) for rows, group in found]
+    return np.vstack([rows for rows, _ in found]), np.concatenate(groups)
+
+
+def write_meshio(path, sample, dims, name="name_to_read", fields=None, **options):
+    """Write the entities of the dimensions ``dims``, in the format of the suffix.
+
+    The groups go under ``name``, after the ``fields``, which are functions of them.
+    """
     import meshio
 
     kinds = {15: "vertex", 1: "line", 8: "line3", 2: "triangle", 9: "triangle6", 3: "quad"}
@@ -130,7 +140,8 @@ def write_meshio(path, sample, dims, name="name_to_read", **options):
             blocks.setdefault(kinds[GMSH_TYPES[dim, elements.shape[1]]], []).append(rows)
     tables = {kind: np.vstack(rows) for kind, rows in blocks.items()}
     cells = [(kind, rows[:, :-1]) for kind, rows in tables.items()]
-    data = {name: [rows[:, -1] for rows in tables.values()]} if name else {}
+    fields = (fields or {}) | ({name: lambda groups: groups} if name else {})
+    data = {key: [of(rows[:, -1]) for rows in tables.values()] for key, of in fields.items()}
     meshio.write(path, meshio.Mesh(sample.points, cells, cell_data=data), **options)
 
 
@@ -155,6 +166,12 @@ def size(data):
     x = msh.geometry.x[msh.geometry.dofmaps[0][: cells.size_local], :tdim]
     volume = abs(np.linalg.det(x[:, 1:] - x[:, :1])).sum() / (2 if tdim == 2 else 6)
     return tdim, msh.geometry.dim, cells.size_global, round(msh.comm.allreduce(float(volume)), 9)
+
+
+def facets_by_name(data):
+    """What `tagged` gives, for each name of a single tag."""
+    found = tagged(data, data.facet_tags)
+    return {name: found[tag] for name, tag in data.names.items()}
 
 
 def assert_is_box(data, dim):

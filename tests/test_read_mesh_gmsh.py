@@ -86,6 +86,58 @@ def test_overlapping_groups_lose_nothing(read, version):
     assert data.cell_names == {"fluid": (6,), "1": (6,), "5": (5, 6)}
 
 
+@pytest.mark.parametrize("version", ["2.2", "4.1"])
+def test_group_zero_and_reversed_entities(read, version):
+    sample = box(2)
+    sample.entities[1][2][:] = [0]
+    sample.entities[2][2][:] = [-3]
+    data = read(gmsh_bytes(sample, version))
+    assert tagged(data, data.facet_tags) == {0: (2, 0), 3: (4, 0.75)}
+
+
+def test_zero_for_all_elements_is_no_group(read):
+    sample = Sample(box(2).points, [(dim, rows, []) for dim, rows, _ in box(2).entities])
+    data = read(gmsh_bytes(sample, "2.2"))
+    assert tagged(data, data.facet_tags) == tagged(data, data.cell_tags) == {}
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_mesh_repeated_before_a_view(read, form):
+    view = b'$NodeData\n1\n"size"\n1\n0\n3\n0\n1\n0\n$EndNodeData\n'
+    assert_is_box(read(2 * gmsh_bytes(box(2), *form) + view), 2)
+
+
+def test_format_2_of_netgen_and_with_topology(read):
+    data = gmsh_bytes(box(2), "2.2").replace(b"2.2 0 8", b"2.000000 0 8")
+    topology = b"$Entities\n2 1 0 0\n1 0\n2 0\n1 2 1 2 1 2\n$EndEntities\n$Nodes"
+    assert_is_box(read(data.replace(b"$Nodes", topology)), 2)
+
+
+def test_partitions(read):
+    def partitioned(*entities):
+        # The surfaces 1 and 2 are the partitions 1 and 2 of the surface 9, in group 4.
+        section = b"$PartitionedEntities\n2 0\n0 0 2 0\n%s%s$EndPartitionedEntities\n$Nodes" % (
+            *(b"%d 2 9 1 %d 0 0 0 1 1 0 1 4 0\n" % (part, part) for part in (1, 2)),
+        )
+        return gmsh_bytes(Sample(square.points, list(entities))).replace(b"$Nodes", section)
+
+    square = box(2)
+    data = read(partitioned(*square.entities[-2:]))
+    assert tagged(data, data.cell_tags) == {4: (8, 0.5)}
+    with pytest.raises(ValueError, match="only partition 1 of 2"):
+        read(partitioned(square.entities[-2]))
+    old = gmsh_bytes(Sample(square.points, square.entities[-1:]), "2.2")
+    with pytest.warns(UserWarning, match="all its elements lie in partition 2"):
+        read(old.replace(b" 2 2 5 1 ", b" 2 4 5 1 1 2 "))
+
+
+def test_cells_that_do_not_join(read):
+    square = box(2)
+    points = square.points[square.entities[-1][1]].reshape(-1, 3)
+    with pytest.warns(UserWarning, match="no two cells share a facet"):
+        read(Sample(points, [(2, np.arange(12).reshape(4, 3), [])]))
+
+
 def test_ghost_facets_are_tagged(read):
     data = read(box(2, n=6))
     ghosts_too = data.mesh.topology.index_map(1)

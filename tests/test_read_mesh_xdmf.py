@@ -1,10 +1,14 @@
 """XDMF files that meshio and DOLFINx write, whole and damaged."""
 
+from contextlib import chdir
+
 from mpi4py import MPI
 
 import h5py
+import meshio
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from dolfinx.io import XDMFFile
 
 from flows import on_first_rank
@@ -13,6 +17,7 @@ from mesh_files import (
     assert_is_box,
     box,
     gmsh_bytes,
+    grouped_elements,
     second_order,
     size,
     tagged,
@@ -21,6 +26,7 @@ from mesh_files import (
 from prstokes_fenicsx.io.meshes import read_mesh
 
 COMM = MPI.COMM_WORLD
+HALVES = {1: (4, 0.25), 5: (4, 0.75)}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
@@ -90,6 +96,144 @@ def test_real_cell_data_are_not_tags(write):
     replace_table(path, "data2", lambda values: values / 2)
     with pytest.warns(UserWarning, match="'viscosity' are not 32-bit integers"):
         assert len(read_mesh(path, COMM).cell_tags.values) == 0
+
+
+def test_fields_do_not_become_tags(write):
+    fields = {"voltage": lambda groups: 12.0 * groups, "viscosity": lambda groups: 1000 * groups}
+    data = read_mesh(write(box(2), [2], name="material", fields=fields), COMM)
+    assert tagged(data, data.cell_tags) == HALVES
+    path = write(box(2), [2], name=None, fields=fields)
+    with pytest.warns(UserWarning, match=r"\['voltage'\] are whole.*cell_data="):
+        data = read_mesh(path, COMM)
+    assert tagged(data, data.cell_tags) == {}
+    data = read_mesh(path, COMM, cell_data="voltage")
+    assert tagged(data, data.cell_tags) == {12: HALVES[1], 60: HALVES[5]}
+
+
+def test_choice_among_candidates(write):
+    fields = {"zones": lambda groups: groups + 1, "mu": lambda groups: groups / 2}
+    path = write(box(2), [2], name="regions", fields=fields)
+    with pytest.warns(UserWarning, match=r"any of \['zones', 'regions'\].*cell_data="):
+        read_mesh(path, COMM)
+    data = read_mesh(path, COMM, cell_data="regions")
+    assert tagged(data, data.cell_tags) == HALVES
+    with pytest.raises(ValueError, match=r"'region' is not among .*'mu', 'regions', 'zones'"):
+        read_mesh(path, COMM, cell_data="region")
+    with pytest.raises(ValueError, match="'mu' are not 32-bit integers"):
+        read_mesh(path, COMM, cell_data="mu")
+
+
+def test_signs_and_zero_of_gmsh(write):
+    sample = box(2)
+    sample.entities[1][2][:] = [0]
+    sample.entities[2][2][:] = [-3]
+    path = write(sample, [1, 2], name="gmsh:physical", fields={"gmsh:geometrical": np.ones_like})
+    data = read_mesh(path, COMM)
+    assert tagged(data, data.facet_tags) == {0: (2, 0), 3: (4, 0.75)}
+    with pytest.warns(UserWarning, match="minus sign, now dropped"):
+        data = read_mesh(write(sample, [1, 2]), COMM)
+    assert tagged(data, data.facet_tags) == {0: (2, 0), 3: (4, 0.75)}
+    with pytest.warns(UserWarning, match=r"the whole group is \[3, -3\]"):
+        data = read_mesh(write(sample, [1, 2], name="tags"), COMM)
+    assert tagged(data, data.facet_tags) == {-3: (2, 1), 0: (2, 0), 3: (2, 0.5)}
+
+
+@pytest.mark.parametrize(("dtype", "storage"), [(np.uint64, "HDF"), (np.uint32, "XML")])
+def test_facets_that_legacy_dolfin_left_unmarked(write, dtype, storage):
+    def marks(groups):
+        return np.where(groups == 3, np.iinfo(dtype).max, groups.astype(dtype))
+
+    facets = write(box(2), [1], "facets", name=None, fields={"f": marks}, data_format=storage)
+    data = read_mesh(write(box(2), [2]), COMM, facets)
+    assert tagged(data, data.facet_tags) == {1: (2, 0), 2: (2, 1)}
+
+
+def test_binary_data_named_from_another_folder(shared_path):
+    def write_below():
+        (shared_path / "out").mkdir()
+        with chdir(shared_path):
+            write_meshio("out/mesh.xdmf", box(2), [1, 2], data_format="Binary")
+
+    on_first_rank(write_below)
+    assert_is_box(read_mesh(shared_path / "out/mesh.xdmf", COMM), 2)
+
+
+def test_time_series_of_meshio(shared_path):
+    def write_series():
+        cells, groups = grouped_elements(box(2), 2)
+        with chdir(shared_path), meshio.xdmf.TimeSeriesWriter("series.xdmf") as series:
+            series.write_points_cells(box(2).points, [("triangle", cells)])
+            for step in range(2):
+                series.write_data(step, cell_data={"u": [groups / 3], "part": [groups + step]})
+
+    on_first_rank(write_series)
+    data = read_mesh(shared_path / "series.xdmf", COMM)
+    assert tagged(data, data.cell_tags) == HALVES
+
+
+@pytest.fixture
+def write_dolfinx(shared_path):
+    """Write, in the given order: "mesh", "other", a function, or (name, value, mesh) for tags."""
+
+    def write_all(items, encoding):
+        meshes = {"mesh": mesh.create_unit_square(MPI.COMM_SELF, 2, 2)}
+        meshes["other"] = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
+        meshes["other"].name = "other"
+        with XDMFFile(MPI.COMM_SELF, path, "w", getattr(XDMFFile.Encoding, encoding)) as file:
+            for item in items:
+                if item in meshes:
+                    file.write_mesh(meshes[item])
+                elif isinstance(item, str):
+                    space = fem.functionspace(meshes["mesh"], ("DG", 0))
+                    file.write_function(fem.Function(space, name=item))
+                else:
+                    name, value, owner = item
+                    msh = meshes[owner or "mesh"]
+                    cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+                    tags = mesh.meshtags(msh, 2, cells, value)
+                    tags.name, grid = name, f"Grid[@Name='{owner}']" if owner else "Grid"
+                    file.write_meshtags(tags, msh.geometry, f"/Xdmf/Domain/{grid}/Geometry")
+
+    def write_file(*items, encoding="HDF5"):
+        on_first_rank(write_all, items, encoding)
+        return path
+
+    path = shared_path / "dolfinx.xdmf"
+    return write_file
+
+
+def cell_tags(path, **options):
+    data = read_mesh(path, COMM, **options)
+    return tagged(data, data.cell_tags)
+
+
+@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+def test_tags_before_their_mesh(write_dolfinx, encoding):
+    path = write_dolfinx(("a", 7, None), "mesh", "viscosity", encoding=encoding)
+    assert cell_tags(path) == {7: (8, 0.5)}
+
+
+def test_several_sets_of_tags(write_dolfinx):
+    path = write_dolfinx("mesh", ("a", 7, None), ("b", 2, None))
+    with pytest.warns(UserWarning, match=r"merged, \['a', 'b'\].*cell_data="):
+        assert cell_tags(path) == {8: (8, 0.5)}
+    assert cell_tags(path, cell_data="b") == {2: (8, 0.5)}
+
+
+def test_tags_after_a_second_mesh(write_dolfinx):
+    with pytest.warns(UserWarning, match="several meshes"):
+        path = write_dolfinx("mesh", "other", ("a", 3, "other"), ("b", 7, "mesh"))
+        assert cell_tags(path) == {7: (8, 0.5)}
+        path = write_dolfinx("mesh", "other", ("a", 7, None))
+        assert cell_tags(path, cell_data="a") == {7: (8, 0.5)}
+    with pytest.warns(UserWarning, match="'a' may be for another mesh|several meshes") as caught:
+        assert cell_tags(path) == {}
+    assert len(caught) == 2
+
+
+def test_cell_tags_in_a_file_of_their_own(write):
+    path, regions = write(box(2), [1, 2], name=None), write(box(2), [2], "regions")
+    assert cell_tags(path, cells=regions) == HALVES
 
 
 def test_facet_file_with_its_own_numbering(write):

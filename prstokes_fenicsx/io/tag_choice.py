@@ -157,8 +157,8 @@ def _groups(comm: MPI.Comm, contents: Contents, block: Block, name: str) -> Inte
         if not _zero_is_a_group(comm, contents, block):
             unmarked |= groups == 0
     elif both := _of_both_signs(comm, groups):
-        # The usual conversion from Gmsh copies gmsh:physical under this name.
-        if name == "name_to_read":
+        # Gmsh's groups get these names in the usual conversion to XDMF, and in its own VTK files.
+        if name in ("name_to_read", "CellEntityIds"):
             groups = np.where(np.isin(-groups, both), -groups, groups)
             contents.notes.append(f"the tags {both} also occur with Gmsh's minus sign, now dropped")
         elif both != [1]:  # -1 is the common filler for no group.

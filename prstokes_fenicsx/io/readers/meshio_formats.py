@@ -184,6 +184,8 @@ def _contents(mesh: Any, notes: list[str]) -> Contents:
                     Block(nodes[chosen, : dim + 1], np.full(len(chosen), number))
                 )
                 contents.names[dim, number] = name
+        if re.fullmatch(r"G_\dD_-\d+", name):
+            notes.append(f"Gmsh has split the reversed part of a group off, as {name!r}")
     return contents
 
 
