@@ -41,7 +41,7 @@ bench: ## Time the package against the baselines; ARGS go to benchmarks/run.py
 lock: ## Bring uv.lock up to date with pyproject.toml; ARGS go to `uv lock`
 	bash .ci/uv lock $(ARGS)
 
-docker: ## Build the image and run the paper's study in it, or the command in ARGS
+docker: ## Build the image (Docker needs BuildKit) and run the paper's study in it, or ARGS
 	bash docker/run $(ARGS)
 
 test-install: setup ## Install a wheel and a git URL afresh, and run the README's example

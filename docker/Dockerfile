@@ -1,13 +1,10 @@
 # The package, its demos and Gmsh, with every Python package taken from uv.lock.
 #
-#   docker build -f docker/Dockerfile -t prstokes .
-#   mkdir -p results && docker run --rm --user "$(id -u)" -v "$PWD/results:/results" prstokes
+# `make docker` builds and runs it. docs/installation.md has the commands for each engine.
 ARG BASE=debian:13.1-slim
 FROM ${BASE}
 
-# The caches are under /tmp so that the image also works with any --user.
 ENV PATH=/opt/venv/bin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin \
-    XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/matplotlib \
     OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONUNBUFFERED=1
 WORKDIR /app
 CMD ["mpirun", "-n", "2", "python", "demos/demo_paper.py", "--output", "/results"]
@@ -39,5 +36,9 @@ RUN /opt/uv/bin/uv pip install --python /opt/venv --offline --no-cache --no-deps
  && rm -rf /app/build /app/prstokes_fenicsx /app/*.egg-info \
  && chmod -R a+rX /app \
  && ln -s /results /app/results
+
+# Caches go to the home folder, which under Apptainer is the user's own. A --user that the image
+# does not know gets / for a home from Docker, and the working folder from Podman.
+RUN install -d -m 1777 /.cache /.config /app/.cache /app/.config
 
 USER stokes

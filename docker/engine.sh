@@ -2,6 +2,8 @@
 # where no engine runs, Buildah on a base that mmdebstrap makes from Debian's packages.
 
 certificates=${PIP_CERT:-${SSL_CERT_FILE:-}}
+# Set this for an image that exists for one platform only, such as linux/amd64.
+platform=
 
 fail() {
     printf 'error: %s\n' "$*" >&2
@@ -30,6 +32,15 @@ if [[ $ENGINE == buildah ]]; then
     buildah() { command buildah --storage-driver vfs --root "$store/root" --runroot "$store/run" "$@"; }
 fi
 
+# Whether the engine runs without root. A container's root is then the user who started it, and
+# every other user in it is a stranger to the host's files.
+is_rootless() {
+    [[ $ENGINE != buildah ]] || return 1
+    # Docker lists "rootless" among its security options, and Podman says "rootless: true".
+    local pattern=$'\n *rootless(: true)?\n'
+    [[ $("$ENGINE" info 2>/dev/null)$'\n' =~ $pattern ]]
+}
+
 # import_base SUITE: make the image localhost/debian-SUITE, unless it is there.
 import_base() {
     local image=localhost/debian-$1 archive=$store/$1.tar container
@@ -48,12 +59,20 @@ build_image() {
     local options=(--tag "$1" --file "$2")
     [[ -f $certificates ]] && options+=(--secret "id=ca,src=$certificates")
     if [[ $ENGINE == buildah ]]; then
+        if [[ $platform && $platform != "linux/$(dpkg --print-architecture)" ]]; then
+            fail "this image is for $platform only. Use Docker or Podman, which can emulate that."
+        fi
         import_base "$3"
         buildah build --layers --pull-never --build-arg "BASE=localhost/debian-$3" "${options[@]}" .
         buildah rmi --prune >/dev/null 2>&1 || true  # Another run may be using an old layer.
-    else
-        "$ENGINE" build "${options[@]}" .
+        return
     fi
+    [[ $platform ]] && options+=(--platform "$platform")
+    # The Dockerfile mounts a secret, which Docker's old builder cannot do.
+    DOCKER_BUILDKIT=1 "$ENGINE" build "${options[@]}" . && return
+    "$ENGINE" buildx version >/dev/null 2>&1 ||
+        fail "the build failed. It needs BuildKit, and Docker's buildx plugin is not installed."
+    fail "the build failed."
 }
 
 # run_image IMAGE [--volume=...|--env=...|--user=...]... [COMMAND...]
@@ -65,7 +84,12 @@ run_image() (
         shift
     done
     if [[ $ENGINE != buildah ]]; then
-        [[ $ENGINE == podman ]] && ((EUID != 0)) && options+=(--userns=keep-id)
+        [[ $platform ]] && options+=(--platform "$platform")
+        if [[ $ENGINE == podman && ${options[*]} != *--user=* ]] && is_rootless; then
+            options+=(--userns=keep-id)
+        fi
+        # SELinux hides a mount that has no label, and we must not relabel what we only read.
+        [[ "${options[*]} " == *":ro "* ]] && options+=(--security-opt label=disable)
         exec "$ENGINE" run --rm --shm-size=512m "${options[@]}" "$image" "$@"
     fi
     command=("$@")

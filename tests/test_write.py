@@ -1,5 +1,7 @@
 """The three output formats, read back by VTK and ADIOS2, and writes that fail."""
 
+from importlib.util import find_spec
+
 import dolfinx
 import h5py
 import meshio
@@ -14,7 +16,7 @@ from viewers import read
 
 pytestmark = pytest.mark.timeout(120)
 
-SUFFIXES = ["xdmf", "pvd", "bp"]
+SUFFIXES = ["xdmf", "pvd", "bp"] if dolfinx.has_adios2 and find_spec("adios2") else ["xdmf", "pvd"]
 
 
 def shear(dim=2, method="symmetric", rate=4.0):

@@ -33,5 +33,5 @@ jobs:
       OMPI_ALLOW_RUN_AS_ROOT_CONFIRM: 1
     steps:
       - uses: actions/checkout@v4
-      - run: python3 -m pip install h5py matplotlib meshio pytest pytest-timeout
+      - run: python3 -m pip install matplotlib pytest pytest-timeout vtk
       - run: bash .ci/test-system
