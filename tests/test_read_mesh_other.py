@@ -69,6 +69,13 @@ def test_groups_names_and_precision(read, name):
     assert COMM.allreduce(data.mesh.geometry.x.max(initial=0), MPI.MAX) == 1.000000001
 
 
+@pytest.mark.parametrize("name", ["square.su2", "square.inp"])
+def test_names_in_a_legacy_code_page(read, name):
+    with pytest.warns(UserWarning, match="Windows-1252: 'entrée'"):
+        data = read(name, SQUARES[name].replace("inlet", "entrée").encode("cp1252"))
+    assert data.names == {"entrée": 1, "wall": 2}
+
+
 def test_families_of_med(shared_path):
     def write():
         (lines, groups), (cells, _) = (grouped_elements(box(2), dim) for dim in (1, 2))

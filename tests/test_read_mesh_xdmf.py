@@ -103,11 +103,17 @@ def test_fields_do_not_become_tags(write):
     data = read_mesh(write(box(2), [2], name="material", fields=fields), COMM)
     assert tagged(data, data.cell_tags) == HALVES
     path = write(box(2), [2], name=None, fields=fields)
-    with pytest.warns(UserWarning, match=r"\['voltage'\] are whole.*cell_data="):
+    with pytest.warns(UserWarning, match=r"\['voltage', 'viscosity'\] are whole.*cell_data="):
         data = read_mesh(path, COMM)
     assert tagged(data, data.cell_tags) == {}
     data = read_mesh(path, COMM, cell_data="voltage")
     assert tagged(data, data.cell_tags) == {12: HALVES[1], 60: HALVES[5]}
+
+
+def test_tags_named_after_a_quantity(write):
+    fields = {"boundary_temperature": lambda groups: 300.0 + groups}
+    path = write(box(2), [2], name="viscosity_region", fields=fields)
+    assert_is_box(read_mesh(path, COMM, write(box(2), [1], "facets", name="pressure")), 2)
 
 
 def test_choice_among_candidates(write):

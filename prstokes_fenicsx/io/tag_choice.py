@@ -87,10 +87,16 @@ def _evidence(name: str, integer: bool) -> _Evidence:
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
     if _STANDARD.fullmatch(name):
         return _Evidence.STANDARD_NAME
-    if _BOOKKEEPING.fullmatch(name) or any(_FIELD_WORD.fullmatch(word) for word in words):
+    if _BOOKKEEPING.fullmatch(name):
         return _Evidence.NONE
-    if name == "name_to_read" or any(_TAG_WORD.fullmatch(word) for word in words):
+    if name == "name_to_read":
         return _Evidence.NAME
+    # The last word says what a thing is: compare viscosity_region with boundary_temperature.
+    for word in reversed(words):
+        if _TAG_WORD.fullmatch(word):
+            return _Evidence.NAME
+        if _FIELD_WORD.fullmatch(word):
+            return _Evidence.WHOLE_VALUES if integer else _Evidence.NONE
     return _Evidence.INTEGER_TYPE if integer else _Evidence.WHOLE_VALUES
 
 
@@ -112,10 +118,10 @@ def _likeliest(comm: MPI.Comm, block: Block, argument: str, notes: list[str]) ->
         return None
     best = max(evidence.values())
     candidates = [name for name, judged in evidence.items() if judged == best]
-    # Fields live on cells, so whole numbers on facets are tags even if they are stored as reals.
+    # Fields live on cells, so whole numbers on facets are tags whatever their type.
     if best == _Evidence.WHOLE_VALUES and argument == "cell_data":
         notes.append(
-            f"the real numbers in {candidates} are whole, but were taken for fields. "
+            f"the numbers in {candidates} are whole, but were taken for fields. "
             f"If one holds the tags of the {shape}, name it with {argument}="
         )
         return None

@@ -7,7 +7,6 @@ and does not read the entities of a partitioned mesh.
 from __future__ import annotations
 
 import re
-import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +15,7 @@ from prstokes_fenicsx._types import Table
 from prstokes_fenicsx.io.contents import NO_GROUP, Contents, simplex_blocks
 from prstokes_fenicsx.io.distributed_rows import Integers
 from prstokes_fenicsx.io.readers.gmsh_sections import RESAVE, Cursor, Format, sections
-from prstokes_fenicsx.io.readers.parsing import leading_run, whole
+from prstokes_fenicsx.io.readers.parsing import decode_names, leading_run, whole
 
 # Gmsh's element types, with their numbers of nodes. The vertices always come first.
 _SHAPES = {
@@ -150,13 +149,8 @@ def _read_names(body: bytes, contents: Contents) -> None:
             if line.strip():
                 raise ValueError(f'$PhysicalNames has {line!r}, not: dimension number "name"')
             continue
-        try:
-            name = match[3].decode()
-        except UnicodeDecodeError:
-            name = match[3].decode("cp1252", errors="replace")
-            contents.notes.append(f"a name is not UTF-8, and was read as Windows-1252: {name!r}")
-        if name:
-            contents.names[int(match[1]), int(match[2])] = unicodedata.normalize("NFC", name)
+        if name := decode_names(match[3], contents.notes):
+            contents.names[int(match[1]), int(match[2])] = name
 
 
 def _element_type(kind: int) -> tuple[str, int]:

@@ -23,7 +23,7 @@ from prstokes_fenicsx.io.contents import (
 )
 from prstokes_fenicsx.io.readers.files import UnpackLimit, library, read_bytes, read_unpacked
 from prstokes_fenicsx.io.readers.hdf5 import open_hdf5, unpacked_size
-from prstokes_fenicsx.io.readers.parsing import whole
+from prstokes_fenicsx.io.readers.parsing import decode_names, whole
 
 # These are told by their first bytes, and have readers of our own. SVG cannot be read.
 _NOT_BY_SUFFIX = ("gmsh", "xdmf", "vtu", "dolfin-xml", "svg")
@@ -48,7 +48,10 @@ def meshio_format(path: Path) -> str | None:
 
 def parse_with_meshio(path: Path, kind: str) -> Contents:
     """The contents of a whole file in the format that meshio calls ``kind``."""
+    notes: list[str] = []
     data = read_unpacked(path)
+    if kind in _TEXT_READERS:
+        data = decode_names(data, notes).encode()
     binary_medit = _plain_name(path).suffix.lower() == ".meshb"
     if kind in _LAST_WORDS and not binary_medit:
         word = _LAST_WORDS[kind]
@@ -59,7 +62,7 @@ def parse_with_meshio(path: Path, kind: str) -> Contents:
     with _file_holding(data, path) as plain:
         _check_before_reading(plain, kind)
         mesh, remarks = _read(plain, kind)
-    notes = [f"meshio warns: {remark}" for remark in remarks if "tags of string" not in remark]
+    notes += [f"meshio warns: {remark}" for remark in remarks if "tags of string" not in remark]
     contents = _contents(mesh, notes)
     if kind == "su2":
         contents.names |= _su2_names(data, mesh.points.shape[1] - 1)
@@ -136,7 +139,7 @@ def _read(path: Path, kind: str) -> tuple[Any, list[str]]:
             warnings.catch_warnings(action="ignore"),
         ):
             if kind in _TEXT_READERS:
-                mesh = read(io.TextIOWrapper(file, encoding="utf-8", errors="replace"))
+                mesh = read(io.TextIOWrapper(file, encoding="utf-8"))
             else:
                 mesh = read(file if kind in _BYTE_READERS else str(path))
     except ImportError as error:
@@ -207,5 +210,5 @@ def _su2_names(data: bytes, dim: int) -> dict[tuple[int, int], str]:
     for found in re.findall(rb"(?m)^\s*MARKER_TAG\s*=\s*(.*?)\s*$", data):
         number = int(found) if found.isdigit() else number + 1
         if not found.isdigit():
-            names[dim, number] = found.decode(errors="replace")
+            names[dim, number] = found.decode()
     return names

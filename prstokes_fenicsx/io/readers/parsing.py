@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -33,6 +34,17 @@ def parse_xml(data: bytes) -> ElementTree.Element:
 def encoding(xml: bytes) -> str | None:
     """UTF-8 where the declaration is outdated since `read_unpacked` recoded the text, else None."""
     return "utf-8" if re.match(rb"\s*<\?xml[^>]*utf-?(16|32)", xml, re.IGNORECASE) else None
+
+
+def decode_names(text: bytes, notes: list[str]) -> str:
+    """Text with names in it, in the composed form in which users type them."""
+    try:
+        decoded = text.decode()
+    except UnicodeDecodeError:
+        decoded = text.decode("cp1252", errors="replace")
+        example = re.findall(r"\w*[^\x00-\x7f]\w*", decoded)[0]
+        notes.append(f"a name is not UTF-8, and was read as Windows-1252: {example!r}")
+    return unicodedata.normalize("NFC", decoded)
 
 
 def parse_numbers(text: bytes | str, dtype: npt.DTypeLike, where: str) -> Table:
