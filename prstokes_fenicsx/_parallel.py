@@ -73,6 +73,11 @@ def offset(comm: MPI.Comm, count: int) -> int:
     return int(MPI.Intracomm(comm).exscan(count) or 0)
 
 
+def owners(comm: MPI.Comm, count: int, numbers: Indices) -> Indices:
+    """The rank that has each of ``numbers``, if this one has ``count`` consecutive ones."""
+    return np.searchsorted(np.cumsum(comm.allgather(count)), numbers, side="right")
+
+
 def reduced(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> npt.NDArray[np.float64]:
     """Combine an array, of one shape on all ranks, entry by entry."""
     result = np.array(values, dtype=float, order="C")

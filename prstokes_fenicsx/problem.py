@@ -17,8 +17,9 @@ from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.geometry.quadrature import checked_degree
 from prstokes_fenicsx.laws import Law
+from prstokes_fenicsx.linear.choice import LINEAR_SOLVERS, PRECONDITIONERS, Preferences
 from prstokes_fenicsx.linear.options import Prefixed
-from prstokes_fenicsx.linear.solver import PRECONDITIONERS, LinearSolver
+from prstokes_fenicsx.linear.solver import LinearSolver
 from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.methods.discretisation import Discretisation
 from prstokes_fenicsx.methods.equations import Equations, WeakForm
@@ -73,6 +74,7 @@ class StokesProblem:
         facet_tags: The tags that places refer to.
         names: The facet tag, or tags, of each group name.
         nonlinear_solver: ``"auto"``, ``"kacanov"`` or ``"newton"``.
+        linear_solver: ``"auto"``, ``"minres"`` or ``"gmres"``.
         preconditioner: ``"auto"``, ``"amg"`` or ``"cholesky"``.
         rtol: The bound on the relative velocity correction, in the ν-weighted energy norm.
         max_iterations: The limit on nonlinear steps.
@@ -93,6 +95,7 @@ class StokesProblem:
         facet_tags: mesh.MeshTags | None = None,
         names: Names | None = None,
         nonlinear_solver: str = "auto",
+        linear_solver: str = "auto",
         preconditioner: str = "auto",
         rtol: float = 1e-8,
         max_iterations: int = 200,
@@ -106,29 +109,33 @@ class StokesProblem:
             if not isinstance(law, Law):
                 raise TypeError(f"law must be a law such as RLaplace(1.5), not {law!r}.")
             chosen = METHODS[_choice(method, METHODS, "method")]
-            _choice(preconditioner, PRECONDITIONERS, "preconditioner")
             degree = checked_degree(quadrature_degree)
-            options = Prefixed(petsc_options_prefix, petsc_options)
+            self._preferences = Preferences(
+                _choice(preconditioner, PRECONDITIONERS, "preconditioner"),
+                _choice(linear_solver, LINEAR_SOLVERS, "linear_solver"),
+                nonlinear_solver == "kacanov",
+                Prefixed(petsc_options_prefix, petsc_options),
+            )
             self._controls = _controls(
                 nonlinear_solver, rtol, max_iterations, monitor, cells.comm.rank
             )
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
-        self._preconditioner, self._options = preconditioner, options
         self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
 
     def _build(self, scheme: Discretisation) -> None:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
         material = Material(self._law, scheme.cells, scheme.method.symmetric)
         weak_form = WeakForm(scheme, material, self._load)
-        linear = LinearSolver(MethodMatrices(weak_form), self._preconditioner, self._options)
-        self._scheme, self._weak_form, self._linear = scheme, weak_form, linear
+        self._scheme, self._weak_form, self._matrices = scheme, weak_form, MethodMatrices(weak_form)
+        self._linear = LinearSolver(self._matrices, self._preferences)
 
     def _follow_mesh(self) -> None:
         """Take up the mesh's present coordinates. Earlier solutions keep the earlier ones."""
-        scheme, linear = self._scheme, self._linear
+        scheme, matrices, linear = self._scheme, self._matrices, self._linear
         if scheme.cells.has_moved():
             self._build(scheme.moved())
+            self._matrices.inherit(matrices)
             linear.destroy()
             scheme.destroy()
 

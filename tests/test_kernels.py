@@ -11,6 +11,7 @@ from flows import METHODS, box, integral, peak, swirl
 from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx.methods import kernels
 from prstokes_fenicsx.methods.equations import Equations
+from prstokes_fenicsx.methods.interface import Linearisation
 from prstokes_fenicsx.methods.matrices import MethodMatrices
 from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
@@ -18,6 +19,10 @@ from prstokes_fenicsx.spaces.correction import Correction, split_measure
 
 def A(Q):
     return (0.25 + ufl.inner(Q, Q)) ** -0.25 * Q
+
+
+def linearised(tangents):
+    return Linearisation(tangents, None, 1.0, None, None, singular=False)
 
 
 def random_state(dim, method, **options):
@@ -65,7 +70,7 @@ def test_matrix_is_the_derivative_of_the_residual(dim, method):
     tangents = [part.newton(1.0, 0.0) for part in state.points]
     step = equations.admissible(np.cos(np.arange(len(state.u))))
     matrices = MethodMatrices(problem._weak_form)
-    matrix = matrices.stiffness(tangents, 1.0)
+    matrix = matrices.stiffness(linearised(tangents))
     faces = [matrix.shell] if method == "symmetric" else [matrix.shell, matrix.aij()]
     products = [multiply(face, step) for face in faces]
     u, residuals = state.u.copy(), []
@@ -89,7 +94,7 @@ def test_all_vector_widths_agree(dim, monkeypatch):
         problem = prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), method="conforming")
         _, state = randomised(problem)
         matrices = MethodMatrices(problem._weak_form)
-        matrix = matrices.stiffness([part.newton(1.0, 0.0) for part in state.points], 1.0)
+        matrix = matrices.stiffness(linearised([part.newton(1.0, 0.0) for part in state.points]))
         results.append(np.append(state.residual()[0], multiply(matrix.shell, state.u)))
         matrices.destroy()
     for result in results[1:]:

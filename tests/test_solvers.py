@@ -12,6 +12,8 @@ from dolfinx import fem
 
 import prstokes_fenicsx as prs
 from flows import METHODS, WORLD, box, distance, iterations, moved, probes, swirl, tagged_box
+from prstokes_fenicsx.linear import choice
+from prstokes_fenicsx.linear.krylov import Patience
 
 
 def cavity(dim, n, r, method="gradient", **options):
@@ -123,8 +125,9 @@ def test_viscosity_jump_of_a_million(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_multigrid_gives_way_on_stretched_cells(method, monkeypatch):
-    monkeypatch.setitem(prs.linear.solver._SMALL, 2, 0)
+def test_a_stalled_multigrid_gives_way(method, monkeypatch):
+    monkeypatch.setattr(choice, "_MULTIGRID_OVERHEAD", 1e6)
+    monkeypatch.setattr(choice, "_STALLED", Patience(1, 0))
     msh = moved(box(2, 12), np.diag([100.0, 1.0]))
     f = swirl(msh) / 100
     auto, direct = (
@@ -214,7 +217,7 @@ def test_sound_overrides_give_the_same_flow(options):
 def test_the_command_line_reaches_minres_with_fieldsplit(monkeypatch, shared_path):
     view = shared_path / "view.txt"
     monkeypatch.setattr(sys, "argv", ["script", "--size", "3", "-mine_ksp_view", f":{view}"])
-    cavity(2, 3, 2, petsc_options_prefix="mine_").solve()
+    cavity(2, 3, 2, petsc_options_prefix="mine_", nonlinear_solver="kacanov").solve()
     WORLD.barrier()
     assert "type: minres" in view.read_text()
     assert "FieldSplit with ADDITIVE" in view.read_text()

@@ -20,6 +20,7 @@ _OPENS = {
     "prstokes_fenicsx/problem.py:__init__": SETUP,
     "methods/equations.py:__init__": SETUP,
     "methods/matrices.py:_once": SETUP,
+    "methods/matrices.py:_matrix": SETUP,
     "methods/kernels.py": KERNELS,
     "nonlinear/strain_state.py": POINTWISE,
     "linear/solver.py:_prepared": PRECONDITIONER,

@@ -1,1 +1,1 @@
-"""Symmetric block matrices, stored once for assembly, products and smoothing."""
+"""Block matrices, stored once for assembly, products and smoothing."""

@@ -1,4 +1,4 @@
-"""A symmetric block matrix, as PETSc sees it."""
+"""A block matrix, as PETSc sees it."""
 
 from __future__ import annotations
 
@@ -20,12 +20,11 @@ class AijCopy(Owner):
 
     def __init__(self, s: Storage) -> None:
         super().__init__()
-        starts, size, rows = s.starts[: s.owned + 1], s.size, s.size * s.owned
-        numbered = np.arange(1, starts[-1] + 1), s.columns[: starts[-1]], starts
-        lower = sparse.csr_array(numbered, (s.owned, s.owned))
-        whole = lower - sparse.tril(lower, -1).T  # A mirror image has the negative number.
-        whole.sort_indices()
-        self._storage, self._sources = s, (whole.indptr.astype(np.int64), whole.data)
+        size, rows, whole = s.size, s.size * s.owned, s.whole_rows()
+        self._storage, self._sources = (
+            s,
+            (whole.indptr.astype(np.int64), whole.data.astype(np.int64)),
+        )
         blocks = np.zeros((whole.nnz, size, size), dtype=np.int8)
         pattern = (a.astype(PETSc.IntType) for a in (whole.indices, whole.indptr))
         inside = sparse.bsr_array((blocks, *pattern), (rows, rows)).tocsr()
@@ -38,7 +37,7 @@ class AijCopy(Owner):
             (np.append(0, lengths.cumsum()), far, self._outside),
         )
         self._matrix = self.own(matrix_over(s.comm, (rows, rows), (size, size), *parts))
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, s.symmetric)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
     def updated(self) -> PETSc.Mat:
@@ -57,10 +56,16 @@ class BlockMatrix(Owner):
     """
 
     def __init__(
-        self, comm: MPI.Comm, size: int, owned: int, pairs: tuple[Indices, Indices], given: Blocks
+        self,
+        comm: MPI.Comm,
+        size: int,
+        owned: int,
+        pairs: tuple[Indices, Indices],
+        given: Blocks,
+        symmetric: bool,
     ) -> None:
         super().__init__()
-        self.storage = s = Storage(comm, size, owned, pairs, given, self)
+        self.storage = s = Storage(comm, size, owned, pairs, given, symmetric, self)
         methods: dict[str, Any] = {
             "mult": s.multiply,
             "multAdd": s.multiply_add,
@@ -77,15 +82,18 @@ class BlockMatrix(Owner):
 
 
 class BlockCopy(BlockMatrix):
-    """A copy of a symmetric PETSc matrix."""
+    """A copy of a PETSc matrix with a symmetric pattern."""
 
-    def __init__(self, comm: MPI.Comm, source: PETSc.Mat) -> None:
+    def __init__(self, comm: MPI.Comm, source: PETSc.Mat, symmetric: bool) -> None:
         self._source, size = source, source.getBlockSize()
         given, nothing = Blocks.of(source, size), np.zeros(0, dtype=np.int32)
-        super().__init__(comm, size, source.getLocalSize()[0] // size, (nothing, nothing), given)
+        super().__init__(
+            comm, size, source.getLocalSize()[0] // size, (nothing, nothing), given, symmetric
+        )
         self.storage.complete(given.values)
 
     def reload(self) -> None:
         """Take up new entries in the same pattern."""
         self.storage.blocks.fill(0)
+        self.storage.mirrors.fill(0)
         self.storage.complete(Blocks.of(self._source, self.storage.size).values)

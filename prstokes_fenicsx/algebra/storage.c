@@ -1,8 +1,9 @@
-/* Products and block Gauss-Seidel with the lower triangle of a symmetric matrix.
+/* Products and block Gauss-Seidel with a matrix that is stored by its lower triangle.
  *
  * Macros: B the block size, LANES the next power of two.
  *
- * A pass reads each block once and uses it twice, as itself and as its transpose. `t` collects
+ * A pass reads each block once and uses it twice, as itself and as its transpose; an unsymmetric
+ * matrix has `mirrors` for the latter, the lower triangle of its transpose. `t` collects
  * the products that a row does not compute itself: those with the upper triangle, and with other
  * ranks' unknowns. Whoever uses them up clears them. `x` and `t` are padded to whole vectors.
  */
@@ -22,7 +23,7 @@ typedef struct {
   int64_t nodes;
   const int64_t *starts;
   const int32_t *columns;
-  const block *blocks;
+  const block *blocks, *mirrors;
   block *inverses;
   lanes *x, *t;
   struct { /* The rows that reach other ranks' unknowns, and their blocks there. */
@@ -32,11 +33,11 @@ typedef struct {
   } rim;
 } Matrix;
 
-/* Invert the diagonal blocks plus `extra`, leaving out directions that are not positive. */
+/* Invert the transposed diagonal blocks plus `extra`, leaving out directions that are not positive. */
 void invert(const Matrix *A, const double (*extra)[B]) {
   for (int64_t node = 0; node < A->nodes; ++node) {
     double (*I)[B] = A->inverses[node], size[B];
-    FOR(i, B) FOR(j, B) I[i][j] = A->blocks[A->starts[node + 1] - 1][i][j];
+    FOR(i, B) FOR(j, B) I[i][j] = A->mirrors[A->starts[node + 1] - 1][i][j];
     FOR(i, B) size[i] = I[i][i] += extra[node][i];
     FOR(k, B) {
       const double pivot = I[k][k] > 1e-13 * size[k] ? 1 / I[k][k] : 0;
@@ -95,7 +96,7 @@ INLINE lanes gather(const Matrix A, int64_t node, int direction) {
 INLINE void scatter(const Matrix A, int64_t node, lanes x) {
   for (int64_t k = A.starts[node], end = A.starts[node + 1] - 1; k < end; ++k) {
     lanes t = A.t[A.columns[k]];
-    FOR(i, B) t += ROW(A.blocks[k], i) * x[i];
+    FOR(i, B) t += ROW(A.mirrors[k], i) * x[i];
     A.t[A.columns[k]] = t;
   }
 }
@@ -122,7 +123,7 @@ INLINE void relax(const Matrix A, int64_t node, int direction, const double b[B]
   A.x[node] = x, A.t[node] = (lanes){0};
   if (LANES > B) FOR(i, B) out[i] = x[i];
   if (r) {
-    FOR(i, B) left -= ROW(A.blocks[A.starts[node + 1] - 1], i) * step[i];
+    FOR(i, B) left -= ROW(A.mirrors[A.starts[node + 1] - 1], i) * step[i];
     FOR(i, B) r[i] = left[i];
   }
   scatter(A, node, x);
@@ -150,12 +151,12 @@ void backward(const Matrix *matrix, const double (*b)[B], double (*x)[B]) {
 }
 
 /* Write whole block rows as scalar rows. Block k is stored as number sources[k], counted from one,
- * or is the transpose of number -sources[k]. */
+ * or is the transpose of the mirror -sources[k]. */
 void expand(const Matrix *A, const int64_t *starts, const int64_t *sources, double *values) {
   for (int64_t node = 0; node < A->nodes; ++node) FOR(i, B) {
     for (int64_t k = starts[node]; k < starts[node + 1]; ++k) {
       const int64_t n = sources[k];
-      FOR(j, B) *values++ = n > 0 ? A->blocks[n - 1][i][j] : A->blocks[-n - 1][j][i];
+      FOR(j, B) *values++ = n > 0 ? A->blocks[n - 1][i][j] : A->mirrors[-n - 1][j][i];
     }
   }
 }

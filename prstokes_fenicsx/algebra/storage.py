@@ -1,4 +1,4 @@
-"""The arrays of a distributed symmetric matrix of small blocks.
+"""The arrays of a distributed matrix of small blocks, with a symmetric pattern.
 
 The iteration is bound by memory traffic. So a rank stores only the lower triangle of its own
 unknowns' couplings, and the element kernels, the products and the smoother all share it.
@@ -59,6 +59,7 @@ class Storage:
             collect entries during assembly.
         columns: The local column of each block. A row ends with its diagonal block.
         blocks: The blocks.
+        mirrors: The same blocks of the transpose; ``blocks`` itself if the matrix is symmetric.
         coupling: The blocks in the owned rows ``rim`` and the other ranks' columns ``ghosts``.
     """
 
@@ -69,10 +70,11 @@ class Storage:
         owned: int,
         pairs: tuple[Indices, Indices],
         given: Blocks,
+        symmetric: bool,
         owner: Owner,
     ) -> None:
         """Make room for the lower local ``pairs``, and for the places of the ``given`` blocks."""
-        self.comm, self.size, self.owned = comm, size, owned
+        self.comm, self.size, self.owned, self.symmetric = comm, size, owned, symmetric
         self.first = offset(comm, owned)
         local = given.columns - self.first
         inside = (local >= 0) & (local < owned)
@@ -84,11 +86,14 @@ class Storage:
         )
         pattern = _pattern(rows, columns, (int(rows.max(initial=-1)) + 1,) * 2)
         self._lower_positions = _positions(pattern, *extra)
+        self._upper = np.flatnonzero(inside & (local >= given.rows) & (not symmetric))
+        self._upper_positions = _positions(pattern, local[self._upper], given.rows[self._upper])
         self.starts, self.columns = (
             pattern.indptr.astype(np.int64),
             pattern.indices.astype(np.int32),
         )
         self.blocks = aligned_zeros(pattern.nnz, size, size)
+        self.mirrors = self.blocks if symmetric else aligned_zeros(pattern.nnz, size, size)
 
         self.rim, i = np.unique(given.rows[self._outside], return_inverse=True)
         self.ghosts, j = np.unique(given.columns[self._outside], return_inverse=True)
@@ -114,7 +119,7 @@ class Storage:
         work = aligned_zeros(owned, size, size), aligned_zeros(owned, lanes), self._products
         rim = (a.astype(np.int64) for a in (self.rim, self.coupling.indptr, self.coupling.indices))
         self._struct = struct(
-            *(ctypes.c_int64(owned), self.starts, self.columns, self.blocks, *work),
+            *(ctypes.c_int64(owned), self.starts, self.columns, self.blocks, self.mirrors, *work),
             *(ctypes.c_int64(len(self.rim)), *rim, self.coupling.data),
         )
 
@@ -123,12 +128,23 @@ class Storage:
         self.coupling.data.fill(0)
         self._products.fill(0)  # An interrupted solve may have left some.
         entries = np.arange(self.size**2)
-        for target, positions, source in (
-            (self.blocks, self._lower_positions, self._lower),
-            (self.coupling.data, self._outside_positions, self._outside),
+        for target, positions, added in (
+            (self.blocks, self._lower_positions, values[self._lower]),
+            (self.mirrors, self._upper_positions, values[self._upper].mT),
+            (self.coupling.data, self._outside_positions, values[self._outside]),
         ):
             flat = (positions[:, None] * self.size**2 + entries).ravel()
-            np.add.at(target.reshape(-1), flat, values[source].ravel())
+            np.add.at(target.reshape(-1), flat, added.ravel())
+
+    def whole_rows(self) -> sparse.csr_array:
+        """The number of each block among the owned nodes, from one; negative for a mirror."""
+        starts = self.starts[: self.owned + 1]
+        numbers = np.arange(1, starts[-1] + 1, dtype=np.int32)
+        arrays = numbers, self.columns[: starts[-1]], starts.astype(np.int32)
+        lower = sparse.csr_array(arrays, (self.owned, self.owned))
+        upper = lower.T.tocsr()
+        upper.data[upper.indptr[:-1]] = 0  # Its rows start with the diagonal.
+        return lower - upper
 
     def diagonal(self) -> Reals:
         """The diagonal, by node and component."""

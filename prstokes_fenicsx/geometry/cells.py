@@ -146,6 +146,19 @@ class Cells:
         return -self.dim * self.volumes[:, None, None] * gradients
 
     @cached_property
+    def edge_lengths(self) -> Reals:
+        """By cell and pair of vertices, in the order of ``np.triu_indices``."""
+        a, b = np.triu_indices(self.dim + 1, 1)
+        edges = self.corners[:, a] - self.corners[:, b]
+        return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
+
+    @cached_property
+    def aspect_ratios(self) -> Reals:
+        """Each cell's diameter over its least height."""
+        areas = np.sqrt(np.einsum("cfi,cfi->fc", self.facet_vectors, self.facet_vectors).max(0))
+        return self.edge_lengths.max(axis=1) * areas / (self.dim * self.volumes)
+
+    @cached_property
     def diameter(self) -> float:
         """The diagonal of the bounding box of the whole mesh."""
         low = reduced(self.comm, self._x.min(axis=0, initial=np.inf), MPI.MIN)

@@ -1,150 +1,135 @@
-"""The multigrid preconditioner: a smoother on the true operator, then AMG on conforming P1."""
+"""The multigrid preconditioner: a smoother on the true operator, then a solver on conforming P1."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
+from prstokes_fenicsx._parallel import anywhere
 from prstokes_fenicsx._petsc import shell_context
-from prstokes_fenicsx._types import override
-from prstokes_fenicsx.algebra.blocks import BlockCopy, BlockMatrix
-from prstokes_fenicsx.linear import lubrication
+from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.linear import augmentation, lubrication, mumps, smoothers
+from prstokes_fenicsx.linear.coarse import GAMG, CoarseSolver
 from prstokes_fenicsx.linear.options import Prefixed, nested
-from prstokes_fenicsx.linear.preconditioners import Linearisation, Preconditioner
-from prstokes_fenicsx.linear.smoothers import Chebyshev, GaussSeidel, Smoother
-from prstokes_fenicsx.methods.interface import Matrices
+from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.linear.smoothers import GaussSeidel, Level, PatchGaussSeidel, Smoother
+from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
-#: GAMG builds the hierarchy and solves on its last level; the smoothers are the cycle's own.
-_GAMG = {
-    "ksp_type": "preonly",
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.0,
-    "pc_gamg_coarse_eq_limit": 400,
-    "pc_gamg_reuse_interpolation": True,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "none",
-}
-
-#: GAMG's first aggregates are large, so their correction of P1 falls short. Any positive factor
-#: keeps the cycle definite.
-_OVERCORRECTION = 1.4
-
-#: For the operator that is applied in factors.
-_CHEBYSHEV = {
-    "ksp_type": "chebyshev",
-    "ksp_max_it": 2,
-    "ksp_norm_type": "none",
-    "ksp_chebyshev_esteig": "0,0.1,0,1.1",
-    "ksp_chebyshev_esteig_noisy": False,
-    "ksp_chebyshev_esteig_steps": 15,
-    "pc_type": "jacobi",
-}
-
-
-class _Level(NamedTuple):
-    """A smoother, the map from the next coarser level, and that level's vectors."""
-
-    smoother: Smoother
-    prolongation: PETSc.Mat
-    x: PETSc.Vec
-    b: PETSc.Vec
+#: The operations for each fine unknown that a factorisation of P1 may cost on a hard problem, where
+#: GAMG would take two to ten times the iterations. It is about the cost of those iterations.
+_EXACT_WORK = 3e5
+#: The share of the vertices in lines from which a mesh is hard.
+_THIN = 0.02
+#: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
+#: anew. GAMG smooths with the present matrix, so it bears a larger local change than a factor.
+_DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.03, 3.0, 0.4
+_SWEEPS = 2
+STAR = None
+SINGLE = False
+DARCY = None
+EXACT = None
 
 
 class Multigrid(Preconditioner):
-    """One V-cycle for the velocity, and the diagonal |K| / ν for the pressure.
-
-    The two finest levels follow every change of the viscosity. The algebraic ones cost more and
-    do not see its local changes, so they are kept until it has moved overall.
-    """
+    """One V-cycle for the velocity, and the diagonal |K| / ((γ + ½) ν) for the pressure."""
 
     name = "amg"
 
-    def __init__(self, matrices: Matrices, options: Prefixed) -> None:
+    def __init__(self, matrices: Matrices, step: Linearisation, options: Prefixed) -> None:
         super().__init__(matrices)
-        self._levels: list[_Level] = []
-        self._algebraic: list[BlockCopy] = []
+        self._cycles = False
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
-        cycle = {"pc_type": "python", **nested("p1_", _GAMG), **nested("fine_", _CHEBYSHEV)}
+        self._rough = self._is_rough(step.nu)
+        # A user's own velocity block is meant for the plain operator.
+        self._gamma = augmentation.gamma(matrices, self._rough) * (not self._replaced)
+        p1 = GAMG if options.has_any(("fieldsplit_u_p1_",)) else self._coarse_options(step)
+        cycle = {
+            "pc_type": "python",
+            **nested("p1_", {"ksp_type": "preonly", **p1}),
+            **nested("fine_", smoothers.CHEBYSHEV if step.symmetric else smoothers.GMRES),
+        }
         self.options = nested("fieldsplit_u_", cycle)
-        if matrices.slenderness > lubrication.SLENDER and not self._replaced:
+        darcy = matrices.slenderness > lubrication.SLENDER or anywhere(self._cells.comm, step.mass)
+        if (darcy if DARCY is None else DARCY) and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
+
+    def _is_rough(self, nu: Reals) -> bool:
+        return augmentation.roughness(self._matrices, nu) > augmentation.ROUGHNESS
+
+    def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
+        """A factorisation where GAMG would struggle, as long as that is cheap."""
+        matrices, comm, dim = self._matrices, self._cells.comm, self._cells.dim
+        hard = self._rough or not step.symmetric or matrices.share_in_lines() > _THIN
+        if hard if EXACT is None else EXACT:
+            work, memory = mumps.analyse(comm, matrices.graph(step, True), dim, step.symmetric)
+            if work < _EXACT_WORK * matrices.unknowns and 2 * memory < mumps.free_memory(comm):
+                return mumps.options(dim, step.symmetric, definite=step.assembled is None)
+        return GAMG
+
+    @override
+    def is_outgrown(self, step: Linearisation) -> bool:
+        return not self._rough and self._is_rough(step.nu)
 
     @override
     def update(self, step: Linearisation) -> None:
-        self._fine, self.weights = step.stiffness, 2.0 * self._cells.volumes / step.nu
-        self.velocity = self._fine.shell
-        if self._replaced and isinstance(self._fine, BlockMatrix):  # Most others need entries.
-            self.velocity = self._fine.aij()
-        self._p1 = self._matrices.coarse(step.tangents, step.scale, self._shift(step))
-        typical, worst = self._drift(step)
-        self.fresh = typical > 0.03 or worst > 3
-        if self.fresh:
-            self._p1_entries, self._built_for = self._p1.aij(), step.nu
-        if self._levels:
-            self._refresh(self.fresh)
+        self.penalty = self._gamma * step.nu
+        self._hierarchy = self._matrices.hierarchy(step, self.penalty, self._shift(step))
+        self.operator, self._singular = self._hierarchy.operator.shell, step.singular
+        self.weights = self._cells.volumes / (self.penalty + step.nu / 2)
 
-    def _refresh(self, algebraic: bool) -> None:
-        if algebraic:
-            self._amg.pc.setUp()
-            for matrix in self._algebraic:
-                matrix.reload()
-        for level in self._levels:
-            level.smoother.refresh()
+    @override
+    def set_up(self, step: Linearisation) -> None:
+        fine, self.velocity = self._hierarchy.operator, self.operator
+        if self._replaced and isinstance(fine, BlockMatrix):  # Most others need entries.
+            self.velocity = fine.aij()
+        stiffness = step.nu + step.mass * self._cells.width**2
+        typical, worst = self._drift(stiffness)
+        bound = _WORST_ALGEBRAIC if self._cycles and self._coarse.is_algebraic else _WORST_EXACT
+        self.fresh = typical > _DRIFT or worst > bound
+        if self.fresh:
+            self._built_for = stiffness
+        if self._cycles:
+            self._coarse.refresh(self.fresh)
+            self._refresh()
+
+    def _refresh(self) -> None:
+        self._level.smoother.refresh()
         if self._lubrication is not None and self.fresh:
             self._lubrication.update(partial(self._cycle, None), self.weights)
 
-    def _add(self, smoother: Smoother, prolongation: PETSc.Mat) -> None:
-        x, b = (self.own(prolongation.createVecRight()) for _ in "xb")
-        self._levels.append(_Level(self.own(smoother), prolongation, x, b))
+    def _smoother(self, prefix: str) -> Smoother:
+        """Single nodes where they suffice, as they cost least. Else stars and lines."""
+        (fine, local, _), matrices = self._hierarchy, self._matrices
+        hard = self._rough or not local.storage.symmetric or matrices.share_in_lines() > 0
+        patches = None
+        if (hard or (matrices.second_order and self._cells.dim == 3)) if STAR is None else STAR:
+            patches = PatchGaussSeidel(local, matrices.patches(), SINGLE, self._singular)
+        if fine is not local:
+            return smoothers.Polynomial(fine.shell, prefix + "fine_", patches)
+        return patches or GaussSeidel(local, _SWEEPS)
 
     @override
     def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
-        if block.pc.getType() != "python":
+        self._cycles = block.pc.getType() == "python"
+        if not self._cycles:
             return
-        prefix, comm = block.getOptionsPrefix(), self._cells.comm
-        if isinstance(self._fine, BlockMatrix):
-            self._add(GaussSeidel(self._fine, sweeps=2), self._matrices.prolongation())
-        else:
-            self._add(Chebyshev(self.velocity, prefix + "fine_"), self._matrices.prolongation())
-        if (motions := self._matrices.near_null_space()) is not None:
-            self._p1_entries.setNearNullSpace(motions)
-        self._amg = self._last = amg = self.own(PETSc.KSP().create(comm))
-        amg.setOptionsPrefix(prefix + "p1_")
-        amg.setOperators(self._p1_entries)
-        amg.setFromOptions()
-        amg.setUp()
-        if amg.pc.getType() == "gamg" and amg.pc.getMGLevels() == 1:  # No two free vertices meet.
-            amg.pc.setType("jacobi")
-        if amg.getType() == "preonly" and amg.pc.getType() == "gamg":
-            for level in range(amg.pc.getMGLevels() - 1, 0, -1):
-                if len(self._levels) == 1:
-                    smoother = GaussSeidel(self._p1, sweeps=2)
-                else:
-                    entries = self.own(amg.pc.getMGSmoother(level)).getOperators()[1]
-                    self._algebraic.append(self.own(BlockCopy(comm, self.own(entries))))
-                    smoother = GaussSeidel(self._algebraic[-1], sweeps=2)
-                self._add(smoother, self.own(amg.pc.getMGInterpolation(level)))
-            self._last = self.own(amg.pc.getMGCoarseSolve())
+        prefix, motions = block.getOptionsPrefix(), self._matrices.near_null_space()
+        self._level = self.own(Level(self._smoother(prefix), self._matrices.prolongation()))
+        self._coarse = self.own(CoarseSolver(self._hierarchy.coarse, motions, prefix + "p1_"))
+        self._factorisation = self.own(self._coarse.ksp.pc)
         block.pc.setPythonContext(shell_context(apply=self._cycle, view=self._view))
         if pressure.pc.getType() == "python":
             self._lubrication = self.own(lubrication.Lubrication(self._matrices, pressure))
-        self._refresh(algebraic=False)
+        self._refresh()
 
     def _cycle(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        vectors = [(b, x), *((level.b, level.x) for level in self._levels)]
-        steps = list(zip(self._levels, vectors, strict=False))
-        for level, (right, left) in steps:
-            level.smoother.down(right, left)
-            level.prolongation.multTranspose(level.smoother.residual, level.b)
-        self._last.solve(*vectors[-1])
-        for depth, (level, (right, left)) in reversed(list(enumerate(steps))):
-            if depth == 1:
-                level.x.scale(_OVERCORRECTION)
-            level.prolongation.multAdd(level.x, left, left)
-            level.smoother.up(right, left)
+        self._level.descend(b, x)
+        self._coarse.solve(self._level.b, self._level.x)
+        self._level.ascend(b, x)
 
     def _view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self._amg.view(viewer)
+        self._coarse.ksp.view(viewer)

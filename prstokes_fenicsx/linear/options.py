@@ -48,6 +48,11 @@ class Prefixed:
     def __contains__(self, key: str) -> bool:
         return key in self._options or PETSc.Options(self.prefix).hasName(key)
 
+    def has_any(self, beginnings: tuple[str, ...]) -> bool:
+        """Whether the name of any option has one of the ``beginnings``."""
+        names = [*self._options, *PETSc.Options(self.prefix).getAll()]
+        return any(name.startswith(beginnings) for name in names)
+
     @contextmanager
     def over(self, defaults: Options) -> Iterator[None]:
         """Put the options, merged over ``defaults``, in the database for the length of a block."""

@@ -1,9 +1,8 @@
-"""The two blocks of the fieldsplit, each a fixed symmetric positive definite operator."""
+"""The two blocks of the fieldsplit. For a symmetric problem, both are symmetric and definite."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
@@ -12,46 +11,39 @@ import numpy as np
 from prstokes_fenicsx._parallel import largest, total
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import Matrices, Operator, Tangent
-
-
-class Linearisation(NamedTuple):
-    """The linear problem of one step.
-
-    Attributes:
-        tangents: The linear laws.
-        scale: The factor that brings the matrix entries near one, whatever the units.
-        nu: The mean of ν on each cell, times ``scale``.
-        stiffness: The matrix of the tangents, times ``scale``.
-        singular: Whether a rigid motion is free.
-    """
-
-    tangents: Sequence[Tangent]
-    scale: float
-    nu: Reals
-    stiffness: Operator
-    singular: bool
+from prstokes_fenicsx.linear.mumps import Failure
+from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
 
 class Preconditioner(Owner):
-    """What both kinds share. The costly part is rebuilt only when the viscosity has moved.
+    """What both kinds share. The costly part is rebuilt only when the coefficients have moved.
+
+    Both add a penalty ∫ γ ν div u div v to the velocity block. That does not change the solution,
+    and brings the Schur complement close to a diagonal.
 
     Attributes:
         options: The default options of the two blocks.
-        weights: The diagonal of the pressure block.
+        operator: The velocity block of the system that is iterated on.
+        penalty: γ ν on each cell, as far as it is part of ``operator``.
+        surplus: The further penalty that only ``velocity`` has, if any.
         velocity: The matrix that PETSc builds the velocity block from.
+        weights: The diagonal of the pressure block.
         fresh: Whether the costly part belongs to the present linearisation.
     """
 
     name: ClassVar[str]
     options: dict[str, Any]
-    weights: Reals
+    operator: PETSc.Mat
+    penalty: Reals
+    surplus: Reals | None = None
     velocity: PETSc.Mat
+    weights: Reals
 
     def __init__(self, matrices: Matrices) -> None:
         super().__init__()
         self._matrices, self._cells = matrices, matrices.cells
         self._built_for: Reals | None = None
+        self._factorisation: PETSc.PC | None = None
         self.fresh = False
 
     def _shift(self, step: Linearisation) -> Reals | None:
@@ -59,19 +51,31 @@ class Preconditioner(Owner):
         cells = self._cells
         return 1e-2 * step.nu * cells.volumes / cells.diameter**2 if step.singular else None
 
-    def _drift(self, step: Linearisation) -> tuple[float, float]:
-        """The root mean square and the maximum of log ν's change since the last build."""
+    def _drift(self, stiffness: Reals) -> tuple[float, float]:
+        """The root mean square and the maximum of a logarithm's change since the last build."""
         if self._built_for is None:
             return np.inf, np.inf
-        comm, change = self._cells.comm, np.abs(np.log(step.nu / self._built_for))
+        comm, change = self._cells.comm, np.abs(np.log(stiffness / self._built_for))
         return np.sqrt(total(comm, change**2) / comm.allreduce(len(change))), largest(comm, change)
 
     def forget(self) -> None:
         """Have the next update rebuild everything."""
         self._built_for = None
 
+    def is_outgrown(self, step: Linearisation) -> bool:
+        """Whether a linearisation needs a stronger preconditioner of this kind."""
+        return False
+
+    def failure(self) -> Failure | None:
+        """Why MUMPS has failed, if it has."""
+        return None if self._factorisation is None else Failure.of(self._factorisation)
+
     def update(self, step: Linearisation) -> None:
-        """Follow a new linearisation."""
+        """Assemble the operator of a new linearisation."""
+        raise NotImplementedError
+
+    def set_up(self, step: Linearisation) -> None:
+        """Follow that linearisation, before the first solve with it."""
         raise NotImplementedError
 
     def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:

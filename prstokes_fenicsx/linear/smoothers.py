@@ -6,9 +6,23 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._petsc import Owner, shell_context
 from prstokes_fenicsx._types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.algebra.patches import Patches, PatchSweeps
+
+#: For the operator that is applied in factors.
+CHEBYSHEV = {
+    "ksp_type": "chebyshev",
+    "ksp_max_it": 2,
+    "ksp_norm_type": "none",
+    "ksp_chebyshev_esteig": "0,0.1,0,1.1",
+    "ksp_chebyshev_esteig_noisy": False,
+    "ksp_chebyshev_esteig_steps": 15,
+    "pc_type": "jacobi",
+}
+#: The same if it is not symmetric, and has no real spectrum to estimate.
+GMRES = {"ksp_type": "fgmres", "ksp_max_it": 2, "ksp_convergence_test": "skip", "pc_type": "jacobi"}
 
 
 class Smoother(Owner):
@@ -33,6 +47,30 @@ class Smoother(Owner):
     def up(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Smooth ``x``."""
         raise NotImplementedError
+
+
+class Level(Owner):
+    """A smoother with the map from the next coarser level.
+
+    Attributes:
+        b: The right-hand side on that level.
+        x: The correction on that level.
+    """
+
+    def __init__(self, smoother: Smoother, prolongation: PETSc.Mat) -> None:
+        super().__init__()
+        self.smoother, self._prolongation = self.own(smoother), prolongation
+        self.x, self.b = (self.own(prolongation.createVecRight()) for _ in "xb")
+
+    def descend(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Smooth from zero, and restrict the residual."""
+        self.smoother.down(b, x)
+        self._prolongation.multTranspose(self.smoother.residual, self.b)
+
+    def ascend(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Add the correction, and smooth."""
+        self._prolongation.multAdd(self.x, x, x)
+        self.smoother.up(b, x)
 
 
 class GaussSeidel(Smoother):
@@ -77,23 +115,62 @@ class GaussSeidel(Smoother):
             self._storage.call("backward", b.array_r, x.array_w)
 
 
-class Chebyshev(Smoother):
+class PatchGaussSeidel(Smoother):
+    """One sweep each way over ``patches``, which a ``singular`` matrix may make singular too."""
+
+    def __init__(self, matrix: BlockMatrix, patches: Patches, single: bool, singular: bool) -> None:
+        super().__init__(matrix.shell)
+        self._sweeps = self.own(PatchSweeps(matrix.storage, patches, single))
+        self._shift = 1e-8 if singular else 0.0
+
+    @override
+    def refresh(self) -> None:
+        self.least = self._sweeps.factorise(self._shift)
+
+    @override
+    def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._sweeps.start(b.array_r, None)
+        self._sweeps.sweep(forward=True)
+        self._sweeps.read(x.array_w)
+        self._sweeps.residual(b.array_r, self.residual.array_w)
+
+    @override
+    def up(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._sweeps.start(b.array_r, x.array_r)
+        self._sweeps.sweep(forward=False)
+        self._sweeps.read(x.array_w)
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Sweep both ways from zero, as a symmetric preconditioner."""
+        self._sweeps.start(b.array_r, None)
+        self._sweeps.sweep(forward=True)
+        self._sweeps.sweep(forward=False)
+        self._sweeps.read(x.array_w)
+
+
+class Polynomial(Smoother):
     """A PETSc solver under ``prefix``, for an operator that offers only products and a diagonal.
 
-    If the largest eigenvalue is underestimated by a sixth, the smoother is indefinite. PETSc's
-    noise hardly excites the modes where the viscosity is high, so the estimate starts from noise
-    that is scaled with the diagonal.
+    If the largest eigenvalue is underestimated by a sixth, Chebyshev's smoother is indefinite.
+    PETSc's noise hardly excites the modes where the viscosity is high, so the estimate starts from
+    noise that is scaled with the diagonal.
     """
 
-    def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
+    def __init__(self, matrix: PETSc.Mat, prefix: str, patches: PatchGaussSeidel | None) -> None:
         super().__init__(matrix)
+        self._patches = patches
         self._ksp = self.own(PETSc.KSP().create(matrix.comm))
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setOperators(matrix)
         self._ksp.setFromOptions()
+        if patches is not None:
+            self._ksp.pc.setType("python")
+            self._ksp.pc.setPythonContext(shell_context(apply=self.own(patches).apply))
 
     @override
     def refresh(self) -> None:
+        if self._patches is not None:
+            self._patches.refresh()
         self._matrix.assemble()  # Tells PETSc that the shell has changed.
         self._ksp.setOperators(self._matrix)
         noise = self._matrix.getDiagonal()

@@ -1,4 +1,4 @@
-"""The linear solves of a problem: scaling, accuracy, and the choice of preconditioner."""
+"""The linear solves of a problem: scaling, accuracy, and recovery from failure."""
 
 from __future__ import annotations
 
@@ -10,97 +10,122 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.linear.choice import Choice, Preferences
 from prstokes_fenicsx.linear.cholesky import Cholesky
-from prstokes_fenicsx.linear.minres import RELIABLE, Minres, Patience, Reason
+from prstokes_fenicsx.linear.krylov import RELIABLE, Krylov, Patience, Reason
 from prstokes_fenicsx.linear.multigrid import Multigrid
-from prstokes_fenicsx.linear.options import Prefixed
-from prstokes_fenicsx.linear.preconditioners import Linearisation, Preconditioner
-from prstokes_fenicsx.methods.interface import Matrices, System, Tangent
+from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.methods.interface import Assembled, Linearisation, Matrices, System, Tangent
 
-PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
-
-#: By dimension, the effort up to which a factorisation is faster than multigrid...
-_SMALL = {2: 100_000, 3: 15_000}
-#: ...and that up to which one rank can afford it when multigrid stalls.
-_AFFORDABLE = {2: 4_000_000, 3: 400_000}
-#: When multigrid counts as stalled, by dimension, and when an old factorisation as spent.
-_STALLED, _SPENT = {2: Patience(30, 25), 3: Patience(100, 60)}, Patience(10, 3)
+#: When an old factorisation counts as spent: a fresh one needs about one iteration a digit.
+_SPENT = Patience(10, 3)
 #: A solve that would stop within this factor of its floor goes on, which often spares a step.
 _NEAR_FLOOR = 5
+#: The per cent of spare workspace with which MUMPS tries again.
+_WORKSPACES = (200, 1000)
 
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
 class LinearSolveError(RuntimeError):
-    """A linear solve has failed."""
+    """A linear solve has failed. The message says why, and what to try."""
 
 
 class LinearSolver:
     """Solves for corrections, keeping what it can from one linearisation to the next.
 
     Attributes:
-        iterations: The count of all MINRES iterations.
+        matrices: The problem's matrices.
+        iterations: The count of all Krylov iterations.
     """
 
-    def __init__(self, matrices: Matrices, choice: str, options: Prefixed) -> None:
-        self._matrices, self._options, self._cells = matrices, options, matrices.cells
-        dim, comm = self._cells.dim, self._cells.comm
-        small = choice == "auto" and matrices.effort <= _SMALL[dim]
-        self._kind: type[Preconditioner] = Cholesky if small or choice == "cholesky" else Multigrid
-        affordable = matrices.effort <= _AFFORDABLE[dim] * comm.size**0.75
-        self._may_fall_back = choice == "auto" and affordable
-        self._minres: Minres | None = None
+    def __init__(self, matrices: Matrices, preferences: Preferences) -> None:
+        self.matrices, self._cells = matrices, matrices.cells
+        self._options, self._choice = preferences.options, Choice(matrices, preferences)
+        self._blocks: Preconditioner | None = None
+        self._krylov: Krylov | None = None
+        self._structure: tuple[bool, ...] | None = None
+        self._workspaces = list(_WORKSPACES)
+        self._workspace: int | None = None
         self.iterations = 0
 
     @property
     def preconditioner(self) -> str:
         """The name of the preconditioner in use."""
-        return self._kind.name
+        return self._choice.preconditioner.name
 
     def _drop(self) -> None:
-        if self._minres is not None:
-            self._minres.destroy()
-            self._minres = None
+        for part in (self._blocks, self._krylov):
+            if part is not None:
+                part.destroy()
+        self._blocks = self._krylov = None
 
     def destroy(self) -> None:
         """Free all PETSc objects."""
         self._drop()
-        self._matrices.destroy()
+        self.matrices.destroy()
 
-    def update(self, system: System, tangents: Sequence[Tangent]) -> None:
-        """Assemble the matrix of a new linearisation."""
-        cells, weights = self._cells, system.terms[0].weights
-        points = len(weights) // max(cells.count, 1)
-        nu = (weights * tangents[0].nu).reshape(cells.count, points).sum(axis=1) / cells.volumes
+    def update(
+        self, system: System, tangents: Sequence[Tangent], assembled: Assembled | None = None
+    ) -> None:
+        """Take up a new linearisation: the ``tangents`` plus what is ``assembled``."""
+        cells = self._cells
+        if assembled is not None and assembled.nu is not None:
+            nu = assembled.nu
+        else:
+            weights = system.terms[0].weights
+            points = len(weights) // max(cells.count, 1)
+            by_cell = (a.reshape(cells.count, points) for a in (weights, tangents[0].nu))
+            nu = np.einsum("cq,cq->c", *by_cell) / cells.volumes
         typical = np.exp(total(cells.comm, np.log(nu) * cells.volumes) / cells.volume)
         scale = cells.width ** (2 - cells.dim) / typical
-        stiffness = self._matrices.stiffness(tangents, scale)
-        self._system, self._pending = system, True
-        self._step = Linearisation(tangents, scale, scale * nu, stiffness, bool(system.deflate))
-        diagonal = stiffness.shell.getDiagonal()
-        self._diagonal = np.concatenate([diagonal.array_r, cells.volumes / self._step.nu])
-        diagonal.destroy()
-
-    def _preconditioner(self) -> Preconditioner:
-        if self._kind is Cholesky:
-            return Cholesky(self._matrices)
-        return Multigrid(self._matrices, self._options)
-
-    def _prepared(self) -> Minres:
-        step = self._step
-        if self._minres is not None and self._minres.singular != step.singular:
+        mass = 0 * nu if assembled is None or assembled.mass is None else np.abs(assembled.mass)
+        step = Linearisation(
+            tangents, assembled, scale, scale * nu, scale * mass, bool(system.deflate)
+        )
+        massive = total(cells.comm, mass) > 0
+        structure = step.singular, step.symmetric, self.matrices.is_factored(assembled), massive
+        self._system, self._step = system, step
+        if structure != self._structure:
             self._drop()
-        preconditioner = self._minres.preconditioner if self._minres else self._preconditioner()
-        if self._minres is None or self._pending:
-            preconditioner.update(step)
-        self._pending = False
-        if self._minres is None:
-            B = self._matrices.divergence()
-            self._minres = Minres(
-                step.stiffness.shell, B, preconditioner, self._options, step.singular
-            )
-        self._minres.refresh(self._system.deflate)
-        return self._minres
+            self._choice.decide(step)
+            self._structure = structure
+        self._assemble()
+
+    def _assemble(self) -> Preconditioner:
+        step = self._step
+        if self._blocks is not None and self._blocks.is_outgrown(step):
+            self._drop()
+        if self._blocks is None:
+            if self._choice.preconditioner is Cholesky:
+                self._blocks = Cholesky(self.matrices, step)
+            else:
+                self._blocks = Multigrid(self.matrices, step, self._options)
+            if self._workspace is not None:
+                self._blocks.options |= {
+                    key: self._workspace for key in self._blocks.options if "icntl_14" in key
+                }
+        self._blocks.update(step)
+        diagonal = self._blocks.operator.getDiagonal()
+        pressures = self._cells.volumes / (
+            step.nu + self._blocks.penalty + step.mass * self._cells.width**2
+        )
+        self._diagonal = np.concatenate([np.abs(diagonal.array_r), pressures])
+        diagonal.destroy()
+        self._pending = True
+        return self._blocks
+
+    def _prepared(self) -> Krylov:
+        blocks = self._blocks or self._assemble()
+        if self._pending:
+            blocks.set_up(self._step)
+            if self._krylov is None:
+                kind = self._choice.krylov
+                self._krylov = kind(self.matrices, blocks, self._options, self._step.singular)
+            self._krylov.refresh(self._system.deflate, self._diagonal)
+            self._pending = False
+        assert self._krylov is not None
+        return self._krylov
 
     def _scaled(self, force: Reals, inflow: Reals) -> Reals:
         return self._consistent(np.concatenate([force * self._step.scale, inflow]))
@@ -117,12 +142,12 @@ class LinearSolver:
         return float(np.sqrt(total(self._cells.comm, (b / self._diagonal) @ b)))
 
     def norm(self, force: Reals, inflow: Reals) -> float:
-        """A residual's size, comparable to the energy norm and independent of any option."""
+        """A residual's size, comparable to the energy norm and independent of PETSc's options."""
         return self._norm(self._scaled(force, inflow)) / np.sqrt(self._step.scale)
 
     def pressure_norm(self, p: Reals) -> float:
         """The norm of a pressure that goes with the energy norm."""
-        weighted = self._diagonal[len(self._diagonal) - len(p) :] * p
+        weighted = self._cells.volumes / self._step.nu * p
         return float(np.sqrt(self._step.scale * total(self._cells.comm, weighted @ p)))
 
     def solve(
@@ -147,50 +172,51 @@ class LinearSolver:
         return self._system.admissible(x[: len(force)]), x[len(force) :] / self._step.scale
 
     def _recovering(self, b: Reals, accuracy: float, floor: float) -> Reals:
-        """Solve, and on failure turn to a fresh preconditioner or a stronger one if allowed."""
-        rebuilt = False
+        """Solve, and on failure turn to a fresh preconditioner or another one if allowed."""
+        rebuilt, patience = False, self._choice.patience()
         while True:
             try:
-                minres = self._prepared()
-                stale = not (rebuilt or minres.preconditioner.fresh)
-                fall_back = self._kind is Multigrid and self._may_fall_back
-                limit = _SPENT if stale and self._kind is Cholesky else None
-                limit = _STALLED[self._cells.dim] if fall_back else limit
-                x, reason = self._refined(minres, b, accuracy, floor, limit)
+                krylov = self._prepared()
+                stale = not (rebuilt or krylov.preconditioner.fresh)
+                spent = stale and self._choice.preconditioner is Cholesky
+                x, reason = self._refined(krylov, b, accuracy, floor, _SPENT if spent else patience)
+                if reason > 0:
+                    return x
+                cause = f"failed with {_REASONS.get(reason, reason)}."
             except PETSc.Error as error:
+                cause, stale, reason = f"failed in PETSc:\n{error}\n", False, None
+            failure = self._blocks.failure() if self._blocks else None
+            if failure and failure.wants_workspace and self._workspaces:
+                self._workspace = self._workspaces.pop(0)
                 self._drop()
-                raise LinearSolveError(f"PETSc failed in the linear solve:\n{error}") from None
-            if reason > 0:
-                return x
-            if fall_back:
+            elif reason is not None and self._choice.reconsider(self._step, failure):
                 self._drop()
-                self._kind = Cholesky
-            elif stale:
-                minres.preconditioner.forget()
+            elif not failure and reason is not None and (stale or patience):
+                krylov.preconditioner.forget()
                 self._pending = True
             else:
                 self._drop()
                 raise LinearSolveError(
-                    f'The linear solve with the preconditioner "{self.preconditioner}" failed with '
-                    f"{_REASONS.get(reason, reason)}."
+                    f'The linear solve with the preconditioner "{self.preconditioner}" '
+                    f"{f'failed. {failure}' if failure else cause} {self._choice.advice(failure)}"
                 )
-            rebuilt = True
+            rebuilt, patience = True, self._choice.patience()
 
     def _refined(
-        self, minres: Minres, b: Reals, accuracy: float, floor: float, limit: Patience | None
+        self, krylov: Krylov, b: Reals, accuracy: float, floor: float, limit: Patience | None
     ) -> tuple[Reals, int]:
-        """Run MINRES, again from the true residual if it must go below its own round-off."""
+        """Iterate, again from the true residual if the solve must go below its own round-off."""
         x, residual = np.zeros_like(b), b
 
         def allowed(correction: Reals) -> float:
-            goal = accuracy * minres.energy(x + correction)
+            goal = accuracy and accuracy * krylov.energy(x + correction)
             return goal if goal > _NEAR_FLOOR * floor else floor
 
         for _ in range(round(np.log(1e-18) / np.log(RELIABLE))):
-            correction, iterations, reason = minres.solve(residual, allowed, limit)
+            correction, iterations, reason = krylov.solve(residual, allowed, limit)
             self.iterations += iterations
             x += correction
             if reason != Reason.CONVERGED_STEP_LENGTH:
                 break
-            residual = self._consistent(b - minres.apply(x))
+            residual = self._consistent(b - krylov.apply(x))
         return x, reason if np.isfinite(total(self._cells.comm, x)) else Reason.DIVERGED_NANORINF

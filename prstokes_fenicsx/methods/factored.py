@@ -11,6 +11,12 @@ from prstokes_fenicsx.spaces.space import Space
 from prstokes_fenicsx.spaces.transfers import selection_matrix
 
 
+def _squared(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix of the squares of the entries."""
+    offsets, columns, values = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=(offsets, columns, values**2), comm=matrix.comm)
+
+
 class Factored(Owner):
     """Eᵀ K E as a shell matrix."""
 
@@ -18,9 +24,7 @@ class Factored(Owner):
         super().__init__()
         self._K, self._E = K, E
         self._smooth, self._force = map(self.own, K.createVecs())
-        offsets, columns, values = E.getValuesCSR()
-        squares = PETSc.Mat().createAIJ(E.sizes, csr=(offsets, columns, values**2), comm=E.comm)
-        self._squares, sizes = self.own(squares), (E.sizes[1],) * 2
+        self._squares, sizes = self.own(_squared(E)), (E.sizes[1],) * 2
         self.shell = self.own(
             shell_matrix(E.comm, sizes, mult=self._mult, getDiagonal=self._diagonal)
         )
@@ -48,8 +52,9 @@ class Bordered(Owner):
 
     _STIFFNESS = 1e4
 
-    def __init__(self, E: PETSc.Mat, W: Space, cr: Space, p1: Space) -> None:
+    def __init__(self, E: PETSc.Mat, W: Space, cr: Space, p1: Space, symmetric: bool) -> None:
         super().__init__()
+        self._symmetric = symmetric
         self._vertices, facets = (
             self.own(selection_matrix(p1, W)),
             self.own(selection_matrix(cr, W)),
@@ -57,6 +62,7 @@ class Bordered(Owner):
         self._ties = self.own(self._vertices.matMatMult(E, facets))
         self._ties.aypx(-1, self._vertices, PETSc.Mat.Structure.DIFFERENT)
         self._transposed = self.own(self._ties.transpose(PETSc.Mat()))
+        self._squares = self.own(_squared(self._ties))
         self._diagonal, self._compliance = map(self.own, self._vertices.createVecs())
         own = np.arange(*self._compliance.getOwnershipRange())
         self._corner = self.own(
@@ -76,7 +82,8 @@ class Bordered(Owner):
     def around(self, K: PETSc.Mat) -> PETSc.Mat:
         """The bordered matrix, with the present entries of ``K``."""
         K.getDiagonal(self._diagonal)
-        self._vertices.mult(self._diagonal, self._compliance)
+        self._diagonal.abs()
+        self._squares.mult(self._diagonal, self._compliance)
         self._compliance.scale(-self._STIFFNESS)
         self._compliance.reciprocal()
         self._corner.setDiagonal(self._compliance)
@@ -86,7 +93,7 @@ class Bordered(Owner):
         nest.destroy()
         if self._matrix is None:
             self._matrix = self.own(fresh)
-            fresh.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            fresh.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
             fresh.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         else:
             fresh.copy(self._matrix, PETSc.Mat.Structure.SAME)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._types import Reals
+from scipy import sparse
+
+from prstokes_fenicsx._types import Indices, Reals
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.algebra.patches import Patches
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx.spaces.basis import Kind
 
 
 class Term(NamedTuple):
@@ -89,6 +93,48 @@ class System(Protocol):
         """``inflow`` without the part that no velocity can balance."""
 
 
+class Assembled(NamedTuple):
+    """Terms that come as matrices, and not as a law at points.
+
+    Attributes:
+        matrices: By the kind of space that they act on, this rank's cells' part, in blocks between
+            its local nodes. They are not yet constrained or scaled, and couple only within cells.
+        symmetric: Whether they are.
+        mass: On each cell, the size of the coefficient of u·v in them.
+        nu: On each cell, the mean of ν, if they hold the viscous and wall terms too.
+    """
+
+    matrices: Mapping[Kind, sparse.bsr_array]
+    symmetric: bool
+    mass: Reals | None = None
+    nu: Reals | None = None
+
+
+class Linearisation(NamedTuple):
+    """The linear problem of one step.
+
+    Attributes:
+        tangents: The linear laws.
+        assembled: The other terms.
+        scale: The factor that brings the matrix entries near one, whatever the units.
+        nu: The mean of ν on each cell, times ``scale``.
+        mass: The coefficient of u·v on each cell, times ``scale``.
+        singular: Whether a rigid motion is free.
+    """
+
+    tangents: Sequence[Tangent]
+    assembled: Assembled | None
+    scale: float
+    nu: Reals
+    mass: Reals
+    singular: bool
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the matrix is."""
+        return self.assembled is None or self.assembled.symmetric
+
+
 class Operator(Protocol):
     """A ``BlockMatrix``, or an operator that is applied in factors."""
 
@@ -96,48 +142,88 @@ class Operator(Protocol):
     shell: PETSc.Mat
 
 
-class Matrices(Protocol):
-    """The matrices of a linearised system. Each method returns the same object every time.
+class Hierarchy(NamedTuple):
+    """The matrices of multigrid.
 
     Attributes:
-        factored: Whether the stiffness matrix can only be applied, and has no entries.
-        effort: The number of unknowns of a plain system that is as costly to factorise.
+        operator: The velocity block.
+        local: A sparse matrix that agrees with it on rough functions; itself, if it has entries.
+        coarse: Its restriction to conforming P1.
+    """
+
+    operator: Operator
+    local: BlockMatrix
+    coarse: BlockMatrix
+
+
+class Graph(NamedTuple):
+    """The pattern of a matrix, by nodes.
+
+    Attributes:
+        owned: This rank's number of nodes.
+        cliques: The global nodes of each owned cell, with -1 for those that are fixed.
+        widening: The factor by which the matrix's separators are larger than the graph's.
+    """
+
+    owned: int
+    cliques: Indices
+    widening: float
+
+
+class Matrices(Protocol):
+    """The matrices of a linearised system. Each method returns the same objects every time.
+
+    A ``penalty`` weighs ∫ div u div v on each cell, and a ``shift`` goes on the diagonal there.
+
+    Attributes:
+        unknowns: The number of velocity unknowns on all ranks.
+        second_order: Whether they include vertices and edges.
         slenderness: The domain's diameter over its volume per surface.
     """
 
     cells: Cells
-    factored: bool
-    effort: float
+    unknowns: int
+    second_order: bool
     slenderness: float
+
+    def is_factored(self, assembled: Assembled | None) -> bool:
+        """Whether the velocity block is Eᵀ K E, which can only be applied and has no entries."""
 
     def divergence(self) -> PETSc.Mat:
         """B."""
 
-    def facet_volumes(self) -> Reals:
-        """For each owned node and component, the volume around it if it is a facet, else zero."""
+    def stiffness(self, step: Linearisation) -> Operator:
+        """The velocity block."""
 
-    def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
-        """``scale`` times the matrix of the tangents."""
+    def hierarchy(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> Hierarchy:
+        """The penalised velocity block and its approximations, of which the coarse is shifted."""
 
-    def augmented(
-        self, tangents: Sequence[Tangent], scale: float, penalty: Reals, shift: Reals | None
-    ) -> PETSc.Mat:
-        """That plus ∫ penalty div u div v and a diagonal ``shift``, both given by cell.
+    def augmented(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> PETSc.Mat:
+        """The penalised, shifted block; if factored, a larger matrix with that Schur complement."""
 
-        If ``factored``, it is a larger sparse matrix with that Schur complement.
-        """
+    def extension(self, step: Linearisation) -> PETSc.Mat:
+        """The map of the unknowns into those of that larger matrix."""
 
-    def extension(self) -> PETSc.Mat:
-        """If ``factored``, the map of the unknowns into those of the larger matrix."""
+    def graph(self, step: Linearisation, coarse: bool) -> Graph:
+        """The pattern of the augmented matrix, or of the coarse one."""
 
-    def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> BlockMatrix:
-        """The stiffness matrix of conforming P1."""
+    def share_in_lines(self) -> float:
+        """The share of the vertices whose stars are merged with another's, on stretched cells."""
+
+    def patches(self) -> Patches:
+        """The stars and lines of the unknowns."""
+
+    def prolongation(self) -> PETSc.Mat:
+        """The map from conforming P1 to the unknowns."""
 
     def near_null_space(self) -> PETSc.NullSpace | None:
         """The motions of P1 that cost no energy, unless they are just the translations."""
 
-    def prolongation(self) -> PETSc.Mat:
-        """The map from conforming P1 to the unknowns."""
+    def facet_volumes(self) -> Reals:
+        """For each owned node and component, the volume around it if it is a facet, else zero."""
+
+    def neighbourhood_means(self, values: Reals) -> Reals:
+        """For each cell, a mean of the ``values`` of the cells that touch it."""
 
     def destroy(self) -> None:
         """Free all matrices."""

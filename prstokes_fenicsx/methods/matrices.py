@@ -1,4 +1,4 @@
-"""The PETSc matrices of a method. They keep their sparsity patterns from step to step."""
+"""The matrices of a method. They keep their sparsity patterns from step to step."""
 
 from __future__ import annotations
 
@@ -10,17 +10,30 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals, override
-from prstokes_fenicsx.algebra.assembly import CellMatrix
-from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.algebra.assembly import CellMatrix, Parents
+from prstokes_fenicsx.algebra.lines import Lines, find_lines
+from prstokes_fenicsx.algebra.patches import Patches
+from prstokes_fenicsx.algebra.stars import stars
 from prstokes_fenicsx.algebra.storage import Blocks
 from prstokes_fenicsx.boundary.modes import rigid_motions
+from prstokes_fenicsx.geometry.quadrature import simplex_rule
 from prstokes_fenicsx.methods.equations import WeakForm
 from prstokes_fenicsx.methods.factored import Bordered, Factored
-from prstokes_fenicsx.methods.interface import Matrices, Operator, Tangent
+from prstokes_fenicsx.methods.interface import (
+    Assembled,
+    Graph,
+    Hierarchy,
+    Linearisation,
+    Matrices,
+    Operator,
+    Tangent,
+)
 from prstokes_fenicsx.methods.kernels import Kernels
 from prstokes_fenicsx.smoothing import smoothing_matrix
+from prstokes_fenicsx.spaces.constraints import FIXED
 from prstokes_fenicsx.spaces.space import Space, sum_by
 from prstokes_fenicsx.spaces.transfers import embedding_matrix
 
@@ -38,25 +51,30 @@ class MethodMatrices(Matrices):
     """The matrices of any of the methods."""
 
     def __init__(self, weak_form: WeakForm) -> None:
-        self._weak_form, self._scheme, self.cells = (
-            weak_form,
-            weak_form.scheme,
-            weak_form.scheme.cells,
-        )
-        self._limits = weak_form.scheme.conditions.constraints
-        method = weak_form.scheme.method
-        self.factored = method.viscous != method.unknowns
-        self.effort = weak_form.scheme.unknowns.unknowns * (3.0 if self.factored else 1.0)
-        self.slenderness = self.cells.diameter / weak_form.scheme.depth
+        self._weak_form, self._scheme = weak_form, weak_form.scheme
+        self.cells, self._limits = self._scheme.cells, self._scheme.conditions.constraints
+        self.unknowns = self._scheme.unknowns.unknowns
+        self.second_order = self._scheme.method.unknowns != "cr"
+        self.slenderness = self.cells.diameter / self._scheme.depth
         self._owner = Owner()
-        self._parts: dict[str, Any] = {}
+        self._parts: dict[object, Any] = {}
+        self._patterns: dict[object, CellMatrix] = {}
+        self._parents: dict[tuple[Space, Space], Parents] = {}
+
+    def inherit(self, earlier: MethodMatrices) -> None:
+        """Take over the patterns of the same problem before its mesh moved."""
+        if self._scheme.method.viscous == self._scheme.method.tested or not self._weak_form.traces:
+            # Else friction enters through E, whose pattern follows the walls' corners.
+            self._patterns, earlier._patterns = earlier._patterns, {}
 
     @override
     def destroy(self) -> None:
         self._owner.destroy()
         self._parts.clear()
+        while self._patterns:
+            self._patterns.popitem()[1].destroy()
 
-    def _once(self, name: str, build: Callable[[], Any]) -> Any:
+    def _once(self, name: object, build: Callable[[], Any]) -> Any:
         if name not in self._parts:
             self._parts[name] = self._owner.own(build())
         return self._parts[name]
@@ -65,33 +83,150 @@ class MethodMatrices(Matrices):
         W, V = self._limits(self._weak_form.tested), self._limits(self._scheme.unknowns)
         return self._once("E", lambda: smoothing_matrix(W, V, homogeneous=True))
 
-    def _assembled(
-        self,
-        name: str,
-        kernels: Kernels,
-        tangents: Sequence[Tangent],
-        scale: float,
-        penalty: Reals | None = None,
-        shift: Reals | None = None,
-    ) -> CellMatrix:
-        """The viscous term on the space of ``kernels``, plus friction."""
-        space = kernels.space
-        drags = self._friction(space, tangents[1:], scale) if len(tangents) > 1 else []
-        matrix: CellMatrix = self._once(name, lambda: CellMatrix(space, drags))
-        kernels.assemble(matrix.storage, tangents[0], self._limits(space), scale, penalty, shift)
-        matrix.finish(drags)
-        return matrix
+    def _home(self, assembled: Assembled | None) -> Space:
+        """The space on which all terms are summed."""
+        scheme = self._scheme
+        if assembled and any(scheme.space(k) is not scheme.unknowns for k in assembled.matrices):
+            return self._weak_form.tested
+        return scheme.space(scheme.method.viscous)
 
-    def _friction(self, space: Space, tangents: Sequence[Tangent], scale: float) -> list[Blocks]:
+    @override
+    def is_factored(self, assembled: Assembled | None) -> bool:
+        return self._home(assembled) is not self._scheme.unknowns
+
+    def _matrix(
+        self, name: str, space: Space, step: Linearisation, walls: Sequence[Blocks] = ()
+    ) -> CellMatrix:
+        key = name, space.basis, step.symmetric, len(walls)
+        if key not in self._patterns:
+            self._patterns[key] = CellMatrix(space, walls, step.symmetric)
+        return self._patterns[key]
+
+    def _add_mapped(self, matrix: CellMatrix, onto: Space, source: CellMatrix, of: Space) -> None:
+        if (of, onto) not in self._parents:
+            self._parents[of, onto] = Parents.of(of, onto)
+        matrix.add_galerkin(source, self._parents[of, onto])
+
+    @cached_property
+    def _penalty_kernels(self) -> Kernels:
+        """The divergence is constant on a cell, so one point integrates the penalty."""
+        kernels = self._weak_form.kernels
+        return Kernels(
+            kernels.space, simplex_rule(self.cells.dim, 1), self._weak_form.material.frame
+        )
+
+    def _local_sum(
+        self, name: str, step: Linearisation, penalty: Reals | None, shift: Reals | None = None
+    ) -> tuple[CellMatrix, list[Blocks]]:
+        """This rank's part of all terms on their home space, and the walls' blocks to finish it."""
+        kernels, home = self._weak_form.kernels, self._home(step.assembled)
+        viscous, walls = kernels.space, self._friction(home, step)
+        matrix = self._matrix(name, home, step, walls)
+        target = matrix if home is viscous else self._matrix("viscous", viscous, step)
+        if step.tangents:
+            tangent = step.tangents[0]
+        else:
+            kernels, tangent = self._penalty_kernels, Tangent(np.zeros(self.cells.count))
+        kernels.assemble(target.storage, tangent, self._limits(viscous), step.scale, penalty, shift)
+        target.begin(self._limits(viscous), keep=True)
+        if step.assembled is None:
+            return matrix, walls
+        parts = [(self._scheme.space(k), part) for k, part in step.assembled.matrices.items()]
+        if target is not matrix:
+            matrix.begin(self._limits(home))
+        for space, part in parts:
+            (matrix if space is home else target).add(part, step.scale)
+        if target is not matrix:  # E is the identity on the facets, so Eᵀ K E gives it back.
+            self._add_mapped(matrix, home, target, viscous)
+        matrix.constrain()
+        return matrix, walls
+
+    def _friction(self, space: Space, step: Linearisation) -> list[Blocks]:
+        """The terms on the walls, as blocks of ``space``."""
+        if len(step.tangents) < 2:
+            return []
         walls = space if space.basis.kind == "p1" else self._weak_form.tested
         drags, owner = [], Owner()
-        for trace, tangent in zip(self._weak_form.friction_traces(walls), tangents, strict=True):
-            drag = owner.own(trace.matrix(scale * _dense(tangent, space.dim), self._limits(walls)))
+        traces = self._weak_form.friction_traces(walls)
+        for trace, tangent in zip(traces, step.tangents[1:], strict=True):
+            dense = step.scale * _dense(tangent, space.dim)
+            drag = owner.own(trace.matrix(dense, self._limits(walls)))
             if walls is not space:
                 drag = owner.own(drag.ptap(self._smoothing()))
             drags.append(Blocks.of(drag, space.dim))
         owner.destroy()
         return drags
+
+    def _operator(self, matrix: CellMatrix, step: Linearisation) -> Operator:
+        if not self.is_factored(step.assembled):
+            return matrix
+        return self._once(matrix, lambda: Factored(matrix.shell, self._smoothing()))
+
+    @override
+    def stiffness(self, step: Linearisation) -> Operator:
+        matrix, walls = self._local_sum("stiffness", step, None)
+        matrix.finish(walls)
+        return self._operator(matrix, step)
+
+    @override
+    def hierarchy(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> Hierarchy:
+        matrix, walls = self._local_sum("stiffness", step, penalty)
+        home, p1 = self._home(step.assembled), self._scheme.space("p1")
+
+        def derived(name: str, space: Space, walls: Sequence[Blocks]) -> CellMatrix:
+            result = self._matrix(name, space, step, walls)
+            result.begin(self._limits(space))
+            self._add_mapped(result, space, matrix, home)
+            if shift is not None and space is p1:
+                shares = np.repeat(shift, p1.dim + 1)
+                result.add_diagonal(np.bincount(p1.nodes.ravel(), shares, p1.local))
+            result.constrain()
+            result.finish(walls)
+            return result
+
+        coarse = derived("coarse", p1, self._friction(p1, step))
+        unknowns = self._scheme.unknowns
+        facets = matrix if home is unknowns else derived("facets", unknowns, ())
+        matrix.finish(walls)
+        return Hierarchy(self._operator(matrix, step), facets, coarse)
+
+    def _bordered(self, step: Linearisation) -> Bordered:
+        spaces = self._weak_form.tested, self._scheme.unknowns, self._scheme.space("p1")
+        key = "bordered", step.symmetric
+        return self._once(key, lambda: Bordered(self._smoothing(), *spaces, step.symmetric))
+
+    @override
+    def augmented(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> PETSc.Mat:
+        matrix, walls = self._local_sum("augmented", step, penalty, shift)
+        matrix.finish(walls)
+        factored = self.is_factored(step.assembled)
+        return self._bordered(step).around(matrix.aij()) if factored else matrix.aij()
+
+    @override
+    def extension(self, step: Linearisation) -> PETSc.Mat:
+        return self._bordered(step).extension
+
+    @override
+    def graph(self, step: Linearisation, coarse: bool) -> Graph:
+        space = self._scheme.space("p1") if coarse else self._home(step.assembled)
+        # The multipliers of the bordered matrix double the vertices of each separator.
+        widening = 1.5 if not coarse and self.is_factored(step.assembled) else 1.0
+        free = self._limits(space).index[space.nodes] != FIXED
+        return Graph(space.owned, np.where(free, space.numbers[space.nodes], -1), widening)
+
+    @cached_property
+    def _lines(self) -> Lines:
+        return find_lines(self._scheme.space("p1"), self._scheme.space("cr"))
+
+    @override
+    def share_in_lines(self) -> float:
+        p1 = self._scheme.space("p1")
+        merged = (self._lines.labels != p1.numbers)[: p1.owned]
+        return total(p1.comm, merged) * p1.dim / p1.unknowns
+
+    @override
+    def patches(self) -> Patches:
+        return stars(self._limits(self._scheme.unknowns), self._scheme.space("p1"), self._lines)
 
     @override
     def divergence(self) -> PETSc.Mat:
@@ -117,38 +252,11 @@ class MethodMatrices(Matrices):
         return space.summed(sum_by(space.facets, shares / (dim + 1), space.local))
 
     @override
-    def stiffness(self, tangents: Sequence[Tangent], scale: float) -> Operator:
-        matrix = self._assembled("stiffness", self._weak_form.kernels, tangents, scale)
-        if not self.factored:
-            return matrix
-        return self._once("product", lambda: Factored(matrix.shell, self._smoothing()))
-
-    def _bordered(self) -> Bordered:
-        spaces = self._weak_form.tested, self._scheme.unknowns, self._scheme.space("p1")
-        return self._once("bordered", lambda: Bordered(self._smoothing(), *spaces))
-
-    @override
-    def augmented(
-        self, tangents: Sequence[Tangent], scale: float, penalty: Reals, shift: Reals | None
-    ) -> PETSc.Mat:
-        matrix = self._assembled(
-            "augmented", self._weak_form.kernels, tangents, scale, penalty, shift
-        )
-        return self._bordered().around(matrix.aij()) if self.factored else matrix.aij()
-
-    @override
-    def extension(self) -> PETSc.Mat:
-        return self._bordered().extension
-
-    @override
-    def coarse(self, tangents: Sequence[Tangent], scale: float, shift: Reals | None) -> BlockMatrix:
-        return self._assembled("coarse", self._coarse_kernels, tangents, scale, shift=shift)
-
-    @cached_property
-    def _coarse_kernels(self) -> Kernels:
-        return Kernels(
-            self._scheme.space("p1"), self._weak_form.rule, self._weak_form.material.frame
-        )
+    def neighbourhood_means(self, values: Reals) -> Reals:
+        p1 = self._scheme.space("p1")
+        rows = np.stack([values, np.ones_like(values)], axis=1).repeat(p1.dim + 1, axis=0)
+        sums = p1.accumulate(p1.nodes, rows)
+        return np.asarray((sums[:, 0] / sums[:, 1].clip(1))[p1.nodes].mean(axis=1))
 
     @override
     def near_null_space(self) -> PETSc.NullSpace | None:

@@ -27,7 +27,7 @@ class Step:
         kind: ``"start"``, ``"kacanov"`` or ``"newton"``.
         change: The velocity correction relative to the velocity, in the ν-weighted energy norm.
         step_length: The multiple of the correction that was taken.
-        linear_iterations: MINRES iterations.
+        linear_iterations: Krylov iterations.
         preconditioner: ``"amg"`` or ``"cholesky"``.
         seconds: Wall time.
     """
@@ -43,7 +43,7 @@ class Step:
     def __str__(self) -> str:
         return (
             f"step {self.number:3d}  {self.kind:<7}  change {self.change:8.2e}  "
-            f"length {self.step_length:4.2f}  MINRES {self.linear_iterations:4d} "
+            f"length {self.step_length:4.2f}  linear {self.linear_iterations:4d} "
             f"({self.preconditioner})  {self.seconds:.2f} s"
         )
 
@@ -116,13 +116,8 @@ class Iteration:
         failure = None
         try:
             self._converge(initial)
-        except _Failure as error:
+        except (_Failure, LinearSolveError) as error:
             failure = str(error)
-        except LinearSolveError as error:
-            failure = (
-                f'{error} Try preconditioner="cholesky", fewer petsc_options, or a law with a '
-                "smaller range of viscosity."
-            )
         self.state.relax(self._final_level)
         return failure
 
@@ -217,7 +212,9 @@ class Iteration:
         strains = self._system.strains(du, data=False)
         change = state.norm(strains) / norm
         if not math.isfinite(change):
-            raise LinearSolveError("The correction is not finite.")
+            raise LinearSolveError(
+                "The correction is not finite. Try a law with a smaller range of viscosity."
+            )
         keep = self._controls.solver != "kacanov"
         triples = zip(state.points, tangents, strains, strict=True)
         goal = total(state.comm, [part.equilibrate(c, s, keep) for part, c, s in triples])

@@ -1,0 +1,170 @@
+"""Gauss-Seidel over overlapping patches of nodes, on any number of ranks.
+
+A patch is never cut by the partition: one rank borrows the rows that it lacks, and solves it whole.
+Patches of different ranks that touch each other take turns, in rounds. So the sweep is a true
+Gauss-Seidel sweep in some order, which needs no damping and converges as it does on one rank.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from pathlib import Path
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from prstokes_fenicsx._jit import compile_library
+from prstokes_fenicsx._native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._parallel import anywhere
+from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._types import Indices, Mask, Reals, Table
+from prstokes_fenicsx.algebra.overlap import HaloArray, Overlap
+from prstokes_fenicsx.algebra.storage import Storage
+
+_INT = ctypes.c_int64
+
+
+class Patches(NamedTuple):
+    """The patches that this rank solves.
+
+    Attributes:
+        sizes: The number of nodes in each.
+        nodes: Their global numbers, patch after patch.
+        fixed: The owned nodes that cannot move, and are in no patch.
+    """
+
+    sizes: Indices
+    nodes: Indices
+    fixed: Mask
+
+
+class PatchSweeps(Owner):
+    """The factors of the ``patches`` of a matrix, and sweeps with them.
+
+    Args:
+        storage: The matrix.
+        patches: The patches.
+        single: Whether the sweeps may read the matrix in single precision.
+    """
+
+    def __init__(self, storage: Storage, patches: Patches, single: bool) -> None:
+        super().__init__()
+        self._storage, self._comm, size = storage, storage.comm, storage.size
+        self._overlap = overlap = Overlap(storage, patches.nodes, patches.fixed)
+        self._lanes = lanes = 1 << (size - 1).bit_length()
+        self._library = compile_library(
+            self._comm,
+            Path(__file__).with_suffix(".c"),
+            B=size,
+            LANES=lanes,
+            SYMMETRIC=int(storage.symmetric),
+            REAL="float" if single else "double",
+        )
+        self._library.factorise.restype, self._library.analyse.restype = ctypes.c_double, _INT
+        self._x = self.own(HaloArray(storage, overlap.ghosts, lanes))
+        self._b = self.own(HaloArray(storage, overlap.borrowed, lanes))
+        pattern = overlap.pattern
+        borrowed = pattern.nnz - pattern.indptr[storage.owned]
+        self._outside = np.zeros((len(storage.coupling.data) + borrowed, size, size))
+        self._rows = struct(
+            *(_INT(pattern.shape[0]), _INT(len(storage.blocks))),
+            *(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)),
+            *(pattern.data.astype(np.int32), storage.blocks, storage.mirrors, self._outside),
+            np.zeros((pattern.nnz + 1, size, size), np.float32 if single else float),
+            self._x.array,
+        )
+        self._place = np.full(pattern.shape[1], -1, dtype=np.int32)
+        self._analyse(*self._schedule(patches.sizes, overlap.local(patches.nodes)))
+        del overlap.pattern
+
+    def _schedule(self, sizes: Indices, nodes: Indices) -> tuple[Indices, Indices]:
+        """Sort the patches into rounds. Of two that touch, the higher rank's goes first."""
+        reads, claims, rank = (
+            self._overlap.pattern.astype(bool),
+            self._x.array[:, 0],
+            self._comm.rank,
+        )
+        first, turn = sizes.cumsum() - sizes, np.full(len(sizes), -1)
+        self._rounds: list[tuple[int, int, PETSc.Scatter]] = []
+        done = 0
+        while anywhere(self._comm, waiting := turn < 0):
+            claims.fill(-1)
+            claims[nodes[waiting.repeat(sizes)]] = rank
+            self._x.maximise()
+            contested = reads @ (claims > rank)
+            ready = waiting & ~np.logical_or.reduceat(contested[nodes], first)
+            turn[ready] = len(self._rounds)
+            written = nodes[ready.repeat(sizes)]
+            link = self._x.link(np.unique(written[written >= self._storage.owned]))
+            self._rounds.append((done, done + int(ready.sum()), link))
+            done += int(ready.sum())
+        order = np.argsort(turn, kind="stable")
+        return sizes[order], nodes[np.argsort(turn.repeat(sizes), kind="stable")]
+
+    def _analyse(self, sizes: Indices, nodes: Indices) -> None:
+        size, largest = self._storage.size, int(sizes.max(initial=1))
+        first, starts = np.append(0, sizes.cumsum()), np.zeros(len(nodes) + 1, dtype=np.int64)
+        graph = np.empty((largest, -(-largest // 64)), dtype=np.uint64)
+        later, done = np.zeros(0, dtype=np.uint16), 0
+
+        def described(fullest: int, *factors: Table) -> ctypes.Structure:
+            counts = map(_INT, (len(sizes), largest, fullest))
+            return struct(*counts, first, nodes, starts, later, *factors)
+
+        while done < len(sizes):
+            later = np.append(later, np.empty(16 * len(nodes) + largest**2, dtype=np.uint16))
+            done = self._library.analyse(
+                *(ctypes.byref(self._rows), ctypes.byref(described(0))),
+                *(_INT(done), _INT(len(later)), pointer(self._place), pointer(graph)),
+            )
+        later, fullest = later[: starts[-1]].copy(), int(np.diff(starts[first]).max(initial=0))
+        left = np.zeros((len(later) + 1, size, size), dtype=np.float32)
+        right = left if self._storage.symmetric else np.zeros_like(left)
+        self._patches = described(fullest, left, right, aligned_zeros(len(nodes), size, size))
+        self._work = aligned_zeros(2 * (fullest + largest), size, self._lanes)
+        self.fill = len(later) / max(self._storage.starts[self._storage.owned], 1)
+
+    def factorise(self, shift: float) -> float:
+        """Take up the present entries, and return this rank's least pivot over its diagonal.
+
+        The patches' diagonals are multiplied by 1 + ``shift``.
+        """
+        storage, lent, rows = self._storage, self._overlap.lent, ctypes.byref(self._rows)
+        coupled, sent = len(storage.coupling.data), np.empty((len(lent), *self._outside.shape[1:]))
+        self._outside[:coupled] = storage.coupling.data
+        self._library.pack(rows, _INT(len(lent)), pointer(lent), pointer(sent))
+        self._outside[coupled:] = self._overlap.route.send(sent)
+        self._library.load(rows)
+        arguments = ctypes.c_double(shift), pointer(self._place), pointer(self._work)
+        return float(self._library.factorise(rows, ctypes.byref(self._patches), *arguments))
+
+    def start(self, b: Reals, x: Reals | None) -> None:
+        """Set the right-hand side and the iterate, which is zero if absent."""
+        owned = _INT(self._storage.owned)
+        self._library.pad(owned, pointer(b), pointer(self._b.array))
+        self._b.update()
+        if x is None:
+            self._x.array.fill(0)
+        else:
+            self._library.pad(owned, pointer(x), pointer(self._x.array))
+            self._x.update()
+
+    def sweep(self, forward: bool) -> None:
+        """Relax every patch once."""
+        structs = ctypes.byref(self._rows), ctypes.byref(self._patches)
+        for begin, end, link in self._rounds if forward else reversed(self._rounds):
+            ends = (begin, end) if forward else (end - 1, begin - 1)
+            self._library.sweep(*structs, *map(_INT, ends), pointer(self._b.array))
+            self._x.send_back(link)
+            self._x.update()
+
+    def read(self, x: Reals) -> None:
+        """Copy the iterate to ``x``."""
+        self._library.unpad(_INT(self._storage.owned), pointer(self._x.array), pointer(x))
+
+    def residual(self, b: Reals, r: Reals) -> None:
+        """Set r = b - A x."""
+        owned = _INT(self._storage.owned)
+        self._library.residual(ctypes.byref(self._rows), owned, pointer(b), pointer(r))

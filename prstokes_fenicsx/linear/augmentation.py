@@ -1,0 +1,38 @@
+"""The weight γ of the penalty on the divergence that goes with multigrid.
+
+A larger γ brings the Schur complement closer to its diagonal, and makes the velocity block harder
+for the smoother and for P1, which locks. So it is as small as each cell allows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from prstokes_fenicsx._parallel import total
+from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.methods.interface import Matrices
+
+#: γ on good cells, with a smooth and with a rough viscosity. Each is at a flat minimum of the time.
+_SMOOTH, _ROUGH = 2.0, 10.0
+#: The roughness from which a viscosity counts as rough. Power laws stay below it on fine meshes;
+#: yield stresses and inclusions are at two to five times as much.
+ROUGHNESS = 0.3
+#: The aspect ratio up to which a cell is good; the tetrahedra of a cube have 2.4.
+_GOOD_SHAPE = 2.5
+#: γ gains so much for each further unit of the aspect ratio, which the inf-sup constant loses...
+_PER_ASPECT = 0.4
+#: ...up to here. Beyond it the lines no longer relax the penalty.
+_LARGEST = 1e3
+
+
+def roughness(matrices: Matrices, nu: Reals) -> float:
+    """The root mean square by which log ν departs from its mean over the neighbouring cells."""
+    comm, logarithm = matrices.cells.comm, np.log(nu)
+    squares = (logarithm - matrices.neighbourhood_means(logarithm)) ** 2
+    return float(np.sqrt(total(comm, squares) / total(comm, len(squares))))
+
+
+def gamma(matrices: Matrices, rough: bool) -> Reals:
+    """γ on each cell."""
+    stretch = (matrices.cells.aspect_ratios - _GOOD_SHAPE).clip(0)
+    return np.minimum((_ROUGH if rough else _SMOOTH) + _PER_ASPECT * stretch, _LARGEST)

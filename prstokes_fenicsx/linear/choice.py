@@ -1,0 +1,122 @@
+"""What ``"auto"`` means for the Krylov method and for the preconditioner."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from prstokes_fenicsx.linear import mumps
+from prstokes_fenicsx.linear.cholesky import Cholesky
+from prstokes_fenicsx.linear.krylov import Gmres, Krylov, Minres, Patience
+from prstokes_fenicsx.linear.multigrid import Multigrid
+from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.methods.interface import Linearisation, Matrices
+
+PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
+LINEAR_SOLVERS = ("auto", Minres.name, Gmres.name)
+
+#: Options that presume MINRES's arrangement: an additive fieldsplit of definite, plain blocks.
+_MINRES_OPTIONS = (
+    *("ksp_type", "ksp_minres", "ksp_norm_type", "ksp_pc_side"),
+    *("pc_", "fieldsplit_p_", "fieldsplit_u_pc_type", "fieldsplit_u_ksp_"),
+)
+
+#: What a step with multigrid costs for each unknown, in MUMPS's floating-point operations. For an
+#: operator in factors, multigrid is three times as costly.
+_MULTIGRID_WORK = 4e3
+#: What multigrid costs a step on any mesh, in the same unit: the calls from Python.
+_MULTIGRID_OVERHEAD = 3e8
+#: What a factorisation costs for each unknown beside its operations: copies, ordering and solves.
+_DIRECT_OVERHEAD = 8e3
+#: When multigrid counts as stalled. On the hardest cases measured it gains a digit in 20.
+_STALLED = Patience(40, 30)
+#: A stalled multigrid gives way to a factorisation that costs up to so many of its usual steps.
+_STALLED_STEPS = 300
+
+
+class Preferences(NamedTuple):
+    """The user's choices for the linear solves, and whether the loop around them is Kačanov's."""
+
+    preconditioner: str
+    linear_solver: str
+    kacanov: bool
+    options: Prefixed
+
+
+class Choice:
+    """The solver and preconditioner of a problem.
+
+    Attributes:
+        krylov: The Krylov method.
+        preconditioner: The kind of preconditioner.
+    """
+
+    def __init__(self, matrices: Matrices, preferences: Preferences) -> None:
+        self._matrices, self._preferences = matrices, preferences
+        self.krylov: type[Krylov] = Minres
+        direct = preferences.preconditioner == Cholesky.name
+        self.preconditioner: type[Preconditioner] = Cholesky if direct else Multigrid
+        self._cost: mumps.Cost | None = None
+        self._may_change = False
+
+    def _factorisation(self, step: Linearisation) -> mumps.Cost:
+        if self._cost is None:
+            cells, graph = self._matrices.cells, self._matrices.graph(step, coarse=False)
+            self._cost = mumps.analyse(cells.comm, graph, cells.dim, step.symmetric)
+        return self._cost
+
+    def _factorises_within(self, step: Linearisation, steps: float) -> bool:
+        """Whether a factorisation fits in memory, and costs less than multigrid's ``steps``."""
+        unknowns = self._matrices.unknowns
+        difficulty = 3 if self._matrices.is_factored(step.assembled) else 1
+        budget = steps * difficulty * (_MULTIGRID_OVERHEAD + _MULTIGRID_WORK * unknowns)
+        budget -= _DIRECT_OVERHEAD * unknowns
+        if budget <= 0:  # Not even without fill, so the analysis can be saved.
+            return False
+        work, memory = self._factorisation(step)
+        return work <= budget and memory <= mumps.free_memory(self._matrices.cells.comm)
+
+    def decide(self, step: Linearisation) -> None:
+        """Choose for a new kind of linearisation."""
+        wish, self._cost = self._preferences, None
+        if wish.linear_solver == Minres.name and not step.symmetric:
+            raise ValueError(
+                'linear_solver="minres" needs a symmetric problem, and inertia or the extra term '
+                'makes this one unsymmetric. Choose "gmres" or "auto".'
+            )
+        presumed = wish.kacanov or wish.options.has_any(_MINRES_OPTIONS)
+        minres = presumed and step.symmetric and wish.linear_solver == "auto"
+        self.krylov = Minres if minres or wish.linear_solver == Minres.name else Gmres
+        self._may_change = wish.preconditioner == "auto"
+        if self._may_change:
+            self.preconditioner = Cholesky if self._factorises_within(step, 1) else Multigrid
+
+    def patience(self) -> Patience | None:
+        """When to stop and :meth:`reconsider`."""
+        if not (self._may_change and self.preconditioner is Multigrid):
+            return None
+        return _STALLED if self.krylov is Gmres else Patience(*(2 * n for n in _STALLED))
+
+    def reconsider(self, step: Linearisation, failure: mumps.Failure | None) -> bool:
+        """After a solve that has stalled or failed, change the preconditioner if that may help."""
+        if not self._may_change:
+            return False
+        if self.preconditioner is Multigrid:
+            self._may_change = False
+            if self._factorises_within(step, _STALLED_STEPS):
+                self.preconditioner = Cholesky
+            return self.preconditioner is Cholesky
+        if failure is not None and failure.is_memory:
+            self.preconditioner, self._may_change = Multigrid, False
+            return True
+        return False
+
+    def advice(self, failure: mumps.Failure | None) -> str:
+        """What a user may try after a failure."""
+        if failure is not None and failure.is_memory:
+            direct = self.preconditioner is Cholesky
+            other = 'preconditioner="amg"' if direct else "the option fieldsplit_u_p1_pc_type gamg"
+            return f"Try {other}, or more memory."
+        untried = self._preferences.preconditioner == Multigrid.name
+        other = 'preconditioner="cholesky", ' if untried else ""
+        return f"Try {other}fewer petsc_options, or a law with a smaller range of viscosity."

@@ -1,0 +1,139 @@
+"""MUMPS: what a factorisation would cost, whether it fits, and why one has failed."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from prstokes_fenicsx._parallel import offset, reduced, total
+from prstokes_fenicsx._petsc import Owner, sparse_matrix
+from prstokes_fenicsx.methods.interface import Graph
+
+#: The values of INFOG(1) that more workspace cures, after the MUMPS users' guide.
+_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+_CAUSES = {
+    **dict.fromkeys(_WORKSPACE, "MUMPS ran out of memory in its workspace"),
+    **dict.fromkeys((-5, -7, -13), "MUMPS ran out of memory: the system refused it more"),
+    -19: "MUMPS ran out of memory: the option mat_mumps_icntl_23 allows it too little",
+    **dict.fromkeys((-6, -10), "MUMPS found the matrix singular"),
+}
+
+#: Bytes for each entry of the factor: the entry, and as much again for fronts and workspace.
+_BYTES_PER_ENTRY = 16
+#: Bytes for each entry of the matrix: ours, PETSc's with its indices, and MUMPS's triplets.
+_BYTES_PER_MATRIX_ENTRY = 32
+
+
+def options(dim: int, symmetric: bool, definite: bool) -> dict[str, Any]:
+    """The options of a factorisation of a matrix of ``dim`` by ``dim`` blocks."""
+    return {
+        "pc_type": "cholesky" if symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_cntl_1": 0.0 if definite else 1e-8,  # Pivoting costs, so only where it must be.
+        "mat_mumps_icntl_14": 50,
+        "mat_mumps_icntl_15": -dim,  # Order nodes, not their components.
+    }
+
+
+class Failure(NamedTuple):
+    """A failed factorisation, by its INFOG(1)."""
+
+    code: int
+
+    @classmethod
+    def of(cls, pc: PETSc.PC) -> Failure | None:
+        """The failure of a preconditioner, if it is a factorisation by MUMPS that has failed."""
+        if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
+            return None
+        with suppress(PETSc.Error):  # It has not begun to factorise.
+            factor = pc.getFactorMatrix()
+            code = factor.getMumpsInfog(1)
+            factor.destroy()
+            return cls(code) if code < 0 else None
+        return None
+
+    @property
+    def wants_workspace(self) -> bool:
+        """Whether more workspace may help."""
+        return self.code in _WORKSPACE
+
+    @property
+    def is_memory(self) -> bool:
+        """Whether memory is the cause."""
+        return "memory" in str(self)
+
+    def __str__(self) -> str:
+        return f"{_CAUSES.get(self.code, 'MUMPS failed')} (INFOG(1) = {self.code})."
+
+
+class Cost(NamedTuple):
+    """The floating-point operations and the bytes of a factorisation, on all ranks together."""
+
+    work: float
+    memory: float
+
+
+def _free_on_this_machine() -> float:
+    """The bytes that can still be had, within the limit of a container or a batch job."""
+    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError, IndexError):
+        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    groups = []
+    with suppress(OSError):
+        groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().split()]
+    for controller, path in groups:
+        names = ("limit_in_bytes", "usage_in_bytes") if controller else ("max", "current")
+        for folder in [Path(path), *Path(path).parents]:
+            with suppress(OSError, ValueError):  # No such group, or no limit in it.
+                folder = Path(f"/sys/fs/cgroup/{controller}{folder}")
+                limit, used = (float((folder / f"memory.{n}").read_text()) for n in names)
+                cached = (folder / "memory.stat").read_text().split("inactive_file ")[1].split()[0]
+                free = min(free, limit - used + float(cached))
+    return free
+
+
+def free_memory(comm: MPI.Comm) -> float:
+    """The bytes that the ranks can still use, if each takes as much as the poorest."""
+    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    return comm.size * float(reduced(comm, _free_on_this_machine() / neighbours, MPI.MIN))
+
+
+def analyse(comm: MPI.Comm, graph: Graph, dim: int, symmetric: bool) -> Cost:
+    """Ask MUMPS for the cost of the graph of nodes, and scale that to ``dim`` unknowns a node."""
+    a, b = (graph.cliques[:, k].ravel() for k in np.triu_indices(graph.cliques.shape[1], 1))
+    # The analysis itself holds the graph on one rank, at about a hundred bytes for each pair.
+    if 100 * total(comm, len(a)) > free_memory(comm) / comm.size:
+        return Cost(np.inf, np.inf)
+    own, free = offset(comm, graph.owned) + np.arange(graph.owned), (a >= 0) & (b >= 0)
+    rows, columns = np.append(np.minimum(a, b)[free], own), np.append(np.maximum(a, b)[free], own)
+    owner, shape = Owner(), (graph.owned,) * 2
+    matrix = owner.own(sparse_matrix(comm, shape, (1, 1), rows, columns, 1.0 * (rows == columns)))
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # Only the upper triangle is read.
+    pc = owner.own(PETSc.PC().create(comm))
+    pc.setOptionsPrefix("prstokes_analysis_")
+    pc.setOperators(matrix)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    factor = owner.own(pc.getFactorMatrix())
+    # petsc4py cannot ask for the analysis alone. With a single megabyte, MUMPS stops after it.
+    factor.setMumpsIcntl(23, 1)
+    pc.setUp()
+    work, entries = factor.getMumpsRinfog(1), factor.getMumpsInfog(20)
+    stored = 2 * matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    owner.destroy()
+    if entries == 0:  # The analysis has failed.
+        return Cost(np.inf, np.inf)
+    entries = entries if entries > 0 else -1e6 * entries
+    size, sides = dim * graph.widening, 1 if symmetric else 2
+    memory = (
+        _BYTES_PER_ENTRY * sides * entries * size**2 + _BYTES_PER_MATRIX_ENTRY * stored * dim**2
+    )
+    return Cost(sides * work * size**3, memory)
