@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 from prstokes_fenicsx._types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.geometry.search import locate, shared_array
 from prstokes_fenicsx.spaces.space import Space, sum_by
@@ -26,6 +27,10 @@ class Load:
     def _assembler(self, space: Space, rule: Rule) -> Assembler:
         """Check the load against ``space`` and make ready to assemble it."""
         raise NotImplementedError
+
+    def _body_forces(self, cells: Cells) -> list[Field]:
+        """The parts of the load that are a force at every point."""
+        return []
 
     def __add__(self, other: Load | FieldLike) -> Load:
         return _Sum(self, as_load(other))
@@ -49,6 +54,9 @@ class _Sum(Load):
         parts = [part._assembler(space, rule) for part in self._parts]
         return lambda: np.asarray(sum(part() for part in parts))
 
+    def _body_forces(self, cells: Cells) -> list[Field]:
+        return [force for part in self._parts for force in part._body_forces(cells)]
+
 
 def _integral(field: Field, space: Space, rule: Rule) -> Assembler:
     field.prepare(rule.points)
@@ -62,7 +70,10 @@ class BodyForce(Load):
         self._f = f
 
     def _assembler(self, space: Space, rule: Rule) -> Assembler:
-        return _integral(Field(self._f, space.cells, (space.dim,), "The force f"), space, rule)
+        return _integral(self._body_forces(space.cells)[0], space, rule)
+
+    def _body_forces(self, cells: Cells) -> list[Field]:
+        return [Field(self._f, cells, (cells.dim,), "The force f")]
 
 
 class StressLoad(Load):

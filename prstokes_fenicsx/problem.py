@@ -24,6 +24,7 @@ from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.methods.discretisation import Discretisation
 from prstokes_fenicsx.methods.equations import Equations, WeakForm
 from prstokes_fenicsx.methods.forms import METHODS
+from prstokes_fenicsx.methods.locking import warn_of_locking
 from prstokes_fenicsx.methods.matrices import MethodMatrices
 from prstokes_fenicsx.nonlinear.iteration import NONLINEAR_SOLVERS, Controls, Iteration, Step
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
@@ -162,6 +163,9 @@ class StokesProblem:
         solution = Solution(flow, Reactions(equations, state.stresses(), p), iteration.history)
         if failure is not None:
             raise ConvergenceError(failure, solution)
+        if not state.is_rigid():
+            viscous = state.points[0]
+            warn_of_locking(self._weak_form, viscous.Q, viscous.nu, state.norm() ** 2)
         return solution
 
     def _start(self, initial: Solution) -> tuple[Reals, Reals]:

@@ -67,8 +67,7 @@ class SmoothingOperator:
         is_empty = isinstance(dirichlet, list | tuple) and not dirichlet
         fixed = nowhere if is_empty else boundary.select(dirichlet)
         target, source = (
-            constraints(space, boundary, fixed, nowhere, nowhere)
-            for space in (self._target, self._source)
+            constraints(space, boundary, fixed) for space in (self._target, self._source)
         )
         self.matrix: PETSc.Mat = smoothing_matrix(target, source)
         self.space: fem.FunctionSpace = self._target.V

@@ -100,6 +100,13 @@ class Boundary:
         """The nodes of ``space`` on the closure of each selected facet."""
         return space.nodes[self.cell[mask, None], space.basis.on_facet[self.side[mask]]]
 
+    def vertices(self, mask: Mask) -> Indices:
+        """The global numbers of the vertices of each selected facet."""
+        topology, dim = self.cells.msh.topology, self.cells.dim
+        of_cells = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
+        local = of_cells[self.cell[mask, None], facet_vertices(dim)[self.side[mask]]]
+        return np.asarray(topology.index_map(0).local_to_global(local.ravel())).reshape(-1, dim)
+
     def sites(self, mask: Mask, points: Reals) -> CellPoints:
         """The barycentric ``points`` on each selected facet."""
         reference = on_facets(points).reshape(-1, self.cells.dim)

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from prstokes_fenicsx._types import Indices, Mask, Reals
-from prstokes_fenicsx.boundary.constraints import node_normals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import simplex_rule
@@ -51,9 +50,9 @@ class FreeMotions:
         whiten = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
 
         bend = np.zeros(p1.local)
-        for mask in (conditions.slip, conditions.opening):
-            normals = node_normals(p1, conditions.boundary, mask)
-            bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
+        for normals in (conditions.normals(p1, "slip"), conditions.normals(p1, "opening")):
+            if normals is not None:
+                bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
         limits = conditions.constraints(p1)
         nodes = np.flatnonzero(limits.index[: p1.owned])
         piece, bend = pieces.of_node(p1)[nodes], bend[nodes]

@@ -6,15 +6,18 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
+from typing import Literal
 
 import numpy as np
 
 from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks
-from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx._types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.balance import balanced
 from prstokes_fenicsx.boundary.conditions import Condition, Pressure, Slip, Traction, Velocity
 from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
+from prstokes_fenicsx.boundary.flatness import WALL, flatness
+from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.pieces import Pieces
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import Material
@@ -23,19 +26,22 @@ from prstokes_fenicsx.laws import Friction
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
 
+#: A part of the boundary: the slip walls, the flat ones among them, or the openings.
+Part = Literal["slip", "flat", "opening"]
+
 
 @dataclass(frozen=True)
 class GivenVelocity:
     """The Dirichlet data on each boundary facet: at its vertices and edges, then its mean.
 
     Attributes:
-        boundary: The boundary.
+        conditions: The boundary conditions.
         parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
         values: The data, by facet, node and component.
         speed: Their largest component on all ranks.
     """
 
-    boundary: Boundary
+    conditions: BoundaryConditions
     parts: list[Mask]
     values: Reals
     speed: float
@@ -43,19 +49,20 @@ class GivenVelocity:
     def lift(self, space: Space, means: bool = True) -> Reals:
         """The owned array that has the data at the Dirichlet nodes and zero elsewhere.
 
-        Where conditions meet, a zero velocity wins, and otherwise the last one. Without
-        ``means``, the nodes of facets are left out.
+        Where conditions meet, a zero velocity wins, and otherwise the last one; but a flat slip
+        wall stays tight. Without ``means``, the nodes of facets are left out.
         """
         lift, still = np.zeros((space.owned, space.dim)), np.zeros(space.owned, dtype=bool)
         for mask in self.parts if self.speed else []:
             wanted = slice(None if means else -1)
-            nodes = self.boundary.nodes(space, mask)[:, wanted]
+            nodes = self.conditions.boundary.nodes(space, mask)[:, wanted]
             counts = space.count(nodes)[: space.owned]
             sums = space.accumulate(nodes, self.values[mask][:, space.basis.roles[wanted]])
             on = np.flatnonzero((counts > 0) & ~still)
             lift[on] = sums[on] / counts[on, None]
             still[on] = np.abs(lift[on]).max(axis=1) <= 1e-12 * self.speed
-        return lift
+        flat = self.conditions.normals(space, "flat") if self.speed else None
+        return lift if flat is None else flat.tangential(lift)
 
 
 class BoundaryConditions:
@@ -70,6 +77,7 @@ class BoundaryConditions:
         pieces: The connected pieces of the domain.
         closed: For each piece, whether its pressure is determined only up to a constant.
         rule: The quadrature rule on facets.
+        degree: Its degree.
     """
 
     def __init__(self, boundary: Boundary, bcs: Iterable[Condition], degree: int | None) -> None:
@@ -85,7 +93,8 @@ class BoundaryConditions:
         self._walls = self.fixed & ~facets(Velocity)
         self.pieces = Pieces(boundary.cr)
         self.closed = ~self.touches(self.opening | self.free)
-        self.rule: Rule = simplex_rule(boundary.cells.dim - 1, max(10, degree or 0))
+        self.degree = max(10, degree or 0)
+        self.rule: Rule = simplex_rule(boundary.cells.dim - 1, self.degree)
         self._bind()
 
     def moved(self, boundary: Boundary) -> BoundaryConditions:
@@ -111,6 +120,17 @@ class BoundaryConditions:
                 law = Friction(bc.friction, bc.exponent)
                 self.frictions.append((mask, Material(law, cells, symmetric=False)))
         self._constraints: dict[Space, Constraints] = {}
+        self._normals: dict[tuple[Space, Part], Normals] = {}
+        self._parts: dict[Part, tuple[Mask, Indices | None]] = {}
+        if anywhere(self.comm, self.opening):
+            self._parts["opening"] = self.opening, None
+        if anywhere(self.comm, self.slip):
+            kinds, flat = flatness(self.boundary, self.slip), self.slip.copy()
+            flat[self.slip] = kinds == WALL
+            self._parts["slip"], self._parts["flat"] = (
+                (self.slip, kinds),
+                (flat, kinds[kinds == WALL]),
+            )
 
     def _placed(self, bcs: Iterable[Condition]) -> list[tuple[Condition, Mask]]:
         if not isinstance(bcs, Iterable):
@@ -138,11 +158,17 @@ class BoundaryConditions:
         """For each piece, whether it has one of the selected facets."""
         return self.pieces.sum(mask.astype(float), self.pieces.of_cell[self.boundary.cell]) > 0
 
+    def normals(self, space: Space, part: Part) -> Normals | None:
+        """The normals of a part of the boundary at the nodes of ``space``, if it exists."""
+        if part in self._parts and (space, part) not in self._normals:
+            self._normals[space, part] = Normals(space, self.boundary, *self._parts[part])
+        return self._normals.get((space, part))
+
     def constraints(self, space: Space) -> Constraints:
         """The constraints on the nodes of ``space``."""
         if space not in self._constraints:
-            masks = self.fixed, self.slip, self.opening
-            self._constraints[space] = constraints(space, self.boundary, *masks)
+            normals = self.normals(space, "slip"), self.normals(space, "opening")
+            self._constraints[space] = constraints(space, self.boundary, self.fixed, *normals)
         return self._constraints[space]
 
     def velocity(self) -> GivenVelocity:
@@ -160,7 +186,7 @@ class BoundaryConditions:
         values[:, -1] = balanced(values[:, -1], boundary, self.pieces, self.closed)
         walls = [self._walls] if anywhere(self.comm, self._walls) else []
         parts = walls + [mask for mask, _ in self._velocities]
-        return GivenVelocity(boundary, parts, values, largest(self.comm, np.abs(values)))
+        return GivenVelocity(self, parts, values, largest(self.comm, np.abs(values)))
 
     def tractions(self) -> list[tuple[Mask, Reals]]:
         """The facets of each ``Traction`` and ``Pressure``, and σn at their quadrature points."""

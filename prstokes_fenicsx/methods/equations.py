@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import on_all_ranks, total
+from prstokes_fenicsx._parallel import anywhere, on_all_ranks, total
 from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx.boundary.leaks import leak_correction, leaking
 from prstokes_fenicsx.boundary.modes import Deflation, FreeMotions
 from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.fields.material import Material
@@ -45,7 +46,17 @@ class WeakForm:
         self.assemble_load: Callable[[], Reals] | None = None
         if load is not None:
             rule = cell_rule(self.tested, scheme.degree or DATA_DEGREE)
-            self.assemble_load = load._assembler(self.tested, rule)
+            self.assemble_load = self._tightened(load._assembler(self.tested, rule), load)
+
+    def _tightened(self, assemble: Callable[[], Reals], load: Load) -> Callable[[], Reals]:
+        """The load without the work that a gradient would do through curved slip walls."""
+        conditions, tested = self.scheme.conditions, self.tested
+        if tested.basis.affine or not anywhere(tested.comm, conditions.slip):
+            return assemble
+        mask, forces = leaking(conditions, tested), load._body_forces(tested.cells)
+        if not (forces and anywhere(tested.comm, mask)):
+            return assemble
+        return lambda: assemble() + leak_correction(conditions, tested, mask, forces)
 
     @property
     def tested(self) -> Space:

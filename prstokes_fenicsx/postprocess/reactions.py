@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from prstokes_fenicsx._parallel import reduced
 from prstokes_fenicsx._types import Mask, Reals
-from prstokes_fenicsx.boundary.constraints import node_normals
+from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.interface import Stress
 
@@ -61,7 +61,8 @@ class Reactions:
         residual -= scheme.conditions.constraints(space).project(residual.copy())
         local, holding = space.ghosted(residual), ~scheme.conditions.free
         if not corners:
-            rim, across, _ = node_normals(space, scheme.boundary, np.ones_like(holding))
+            normals = Normals(space, scheme.boundary, np.ones_like(holding))
+            rim, across = normals.nodes, normals.across
             smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5
             local[rim] = (local[rim] - np.einsum("nij,nj->ni", across, local[rim])) * smooth
         nodes = scheme.boundary.nodes(space, holding)[:, :-1]

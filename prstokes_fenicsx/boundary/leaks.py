@@ -1,0 +1,76 @@
+"""Pressure robustness on curved slip walls.
+
+There v·n has zero mean on each facet, but is not zero. So a force ∇φ does the work ∫ φ v·n, which
+no pressure that is constant on cells can take up. The wall takes it instead: φ is recovered on each
+facet from the force's tangential part, and -(φ - its mean) n joins the load as a traction.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+
+from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.boundary.trace import Trace
+from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.geometry.quadrature import SIMPLEX, simplex_rule
+from prstokes_fenicsx.spaces.space import Space
+
+
+def _edges(dim: int) -> Indices:
+    """The starts and the ends of the edges of a facet."""
+    return np.array(list(itertools.combinations(range(dim), 2))).T
+
+
+@functools.cache
+def _potential(dim: int, degree: int) -> Reals:
+    """The map from the derivatives of φ along a facet's edges to φ less its mean.
+
+    Both are given at the points of the rule of ``degree``. It is a least-squares fit of the highest
+    order that the rule can tell. Taking all edges makes it independent of the vertex numbering.
+    """
+    rule, (starts, ends) = simplex_rule(dim - 1, degree), _edges(dim)
+    element = basix.create_element(
+        basix.ElementFamily.P,
+        SIMPLEX[dim - 1],
+        degree // 2 + 1,
+        basix.LagrangeVariant.legendre,
+        discontinuous=True,
+    )
+    table = np.asarray(element.tabulate(1, rule.points))[:, :, 1:, 0]  # All but the constant.
+    vertices, roots = np.eye(dim)[:, 1:], np.sqrt(rule.weights).repeat(len(starts))
+    slopes = np.einsum("ea,aqk->qek", vertices[ends] - vertices[starts], table[1:])
+    return table[0] @ np.linalg.pinv(roots[:, None] * slopes.reshape(len(roots), -1)) * roots
+
+
+def leaking(conditions: BoundaryConditions, space: Space) -> Mask:
+    """The slip facets on which a test function of ``space`` may have a normal component."""
+    boundary, limits, mask = (
+        conditions.boundary,
+        conditions.constraints(space),
+        conditions.slip.copy(),
+    )
+    free = limits.table[limits.index[boundary.nodes(space, mask)]]
+    leaks = np.abs(np.einsum("fnij,fj->fni", free, boundary.normals[mask])).max(axis=(1, 2))
+    mask[mask] = leaks > 10 * boundary.cells.round_off
+    return mask
+
+
+def leak_correction(
+    conditions: BoundaryConditions, space: Space, mask: Mask, forces: Sequence[Field]
+) -> Reals:
+    """The owned array to add to the load of the body ``forces``, for the facets ``mask``."""
+    boundary, rule, dim = conditions.boundary, conditions.rule, space.dim
+    sites, corners = boundary.sites(mask, rule.barycentric), boundary.corners[mask]
+    force = np.sum([f.sample(sites) for f in forces], axis=0).reshape(dim, *sites.shape)
+    starts, ends = _edges(dim)
+    slopes = np.einsum("ifq,fei->fqe", force, corners[:, ends] - corners[:, starts])
+    fit = _potential(dim, conditions.degree)
+    potential = slopes.reshape(-1, fit.shape[1]) @ fit.T
+    traction = -np.einsum("fq,fi->ifq", potential, boundary.normals[mask])
+    return Trace(space, boundary, mask, rule).integrate(traction.reshape(dim, -1))
