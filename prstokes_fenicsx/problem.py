@@ -26,10 +26,22 @@ from prstokes_fenicsx.methods.equations import Equations, WeakForm
 from prstokes_fenicsx.methods.forms import METHODS
 from prstokes_fenicsx.methods.locking import warn_of_locking
 from prstokes_fenicsx.methods.matrices import MethodMatrices
+from prstokes_fenicsx.nonlinear.continuation import ContinuedIteration
 from prstokes_fenicsx.nonlinear.iteration import NONLINEAR_SOLVERS, Controls, Iteration, Step
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.stepping import (
+    BackwardStep,
+    Timeline,
+    checked_step,
+    converted,
+    initial_timeline,
+)
+from prstokes_fenicsx.terms.added import Additions
+from prstokes_fenicsx.terms.forms import Extra
+from prstokes_fenicsx.terms.interface import TimeDerivative
+from prstokes_fenicsx.terms.momentum import Momentum
 
 Monitor = bool | Callable[[Step], object] | None
 
@@ -74,6 +86,9 @@ class StokesProblem:
         bcs: Boundary conditions. A facet that none of them names is a no-slip wall.
         facet_tags: The tags that places refer to.
         names: The facet tag, or tags, of each group name.
+        density: A scalar field ρ. It adds ρ (u·∇)u, and in :meth:`step` also ρ ∂u/∂t.
+        extra: A function ``extra(u, v, dx, ds)`` whose UFL form joins the left side of the
+            momentum equation. It may be nonlinear and unsymmetric.
         nonlinear_solver: ``"auto"``, ``"kacanov"`` or ``"newton"``.
         linear_solver: ``"auto"``, ``"minres"`` or ``"gmres"``.
         preconditioner: ``"auto"``, ``"amg"`` or ``"cholesky"``.
@@ -95,6 +110,8 @@ class StokesProblem:
         bcs: Iterable[Condition] = (),
         facet_tags: mesh.MeshTags | None = None,
         names: Names | None = None,
+        density: FieldLike = 0,
+        extra: Extra | None = None,
         nonlinear_solver: str = "auto",
         linear_solver: str = "auto",
         preconditioner: str = "auto",
@@ -122,12 +139,14 @@ class StokesProblem:
             )
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
+        self._added = density, extra, facet_tags
         self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
 
     def _build(self, scheme: Discretisation) -> None:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
         material = Material(self._law, scheme.cells, scheme.method.symmetric)
         weak_form = WeakForm(scheme, material, self._load)
+        self._additions = Additions(weak_form, *self._added)
         self._scheme, self._weak_form, self._matrices = scheme, weak_form, MethodMatrices(weak_form)
         self._linear = LinearSolver(self._matrices, self._preferences)
 
@@ -152,15 +171,59 @@ class StokesProblem:
         PETSc.garbage_cleanup(self._scheme.comm)
         self._follow_mesh()
         start = None if initial is None else self._start(initial)
-        equations, conditions = Equations(self._weak_form), self._scheme.conditions
-        iteration = Iteration(equations, self._linear, self._controls)
-        failure = iteration.run(start)
+        return self._solved(start, self._momentum(None))
+
+    def step(self, previous: Solution | FieldLike | None, dt: float) -> Solution:
+        """Go on in time, with the present values of all fields as the data at the new time.
+
+        Args:
+            previous: A solution on the same mesh, a velocity field at time 0, or ``None`` for
+                rest at time 0.
+            dt: The length of the step, which may differ from the last one's.
+
+        Raises:
+            ConvergenceError: If the iteration fails. ``previous`` stays as it was.
+        """
+        with on_all_ranks(self._scheme.comm):
+            dt = checked_step(dt)
+        PETSc.garbage_cleanup(self._scheme.comm)
+        self._follow_mesh()
+        scheme, tested = self._scheme, self._weak_form.tested
+        step = BackwardStep(self._timeline(previous), dt, scheme.space(scheme.method.smooth))
+        start, euler = step.guess(scheme.unknowns), step.derivative(tested, order=1)
+        momentum = self._momentum(step.derivative(tested, step.order))
+        solution = self._solved(start, momentum, step)
+        if step.order > 1 and momentum and momentum.overshoots(solution._flow.u, euler):
+            return self._solved(start, self._momentum(euler), step)
+        return solution
+
+    def _momentum(self, rate: TimeDerivative | None) -> Momentum | None:
+        """The equations with their present data, if anything is added to those of Stokes."""
+        added = self._additions.present(rate)
+        return Momentum(self._weak_form, added) if added.terms else None
+
+    def _solved(
+        self,
+        start: tuple[Reals, Reals] | None,
+        momentum: Momentum | None,
+        step: BackwardStep | None = None,
+    ) -> Solution:
+        if momentum is None:
+            equations = Equations(self._weak_form)
+            iteration = Iteration(equations, self._linear, self._controls)
+        else:
+            equations = momentum.system
+            iteration = ContinuedIteration(momentum, self._linear, self._controls)
+        failure, conditions = iteration.run(start), self._scheme.conditions
         state, pieces = iteration.state, conditions.pieces
         state.points[0].check_monotone()
         p = state.p - (pieces.means(state.p) * conditions.closed)[pieces.of_cell]
         material, floor = self._weak_form.material.frozen(), state.points[0].floor
         flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, floor)
-        solution = Solution(flow, Reactions(equations, state.stresses(), p), iteration.history)
+        forces = momentum.final_forces(state.u) if momentum else None
+        reactions = Reactions(equations, state.stresses(), p, forces)
+        past = (step.time, step.earlier) if step else ()
+        solution = Solution(flow, reactions, iteration.history, *past)
         if failure is not None:
             raise ConvergenceError(failure, solution)
         if not state.is_rigid():
@@ -168,23 +231,27 @@ class StokesProblem:
             warn_of_locking(self._weak_form, viscous.Q, viscous.nu, state.norm() ** 2)
         return solution
 
+    def _own_flow(self, solution: Solution, name: str) -> DiscreteFlow:
+        if solution._flow.scheme.cells.msh is not self._scheme.cells.msh:
+            raise ValueError(f"{name} is a solution on another mesh than the problem's.")
+        return solution._flow
+
     def _start(self, initial: Solution) -> tuple[Reals, Reals]:
         """The unknowns and the pressure of an earlier solution, in this method's space."""
         if not isinstance(initial, Solution):
             raise TypeError(f"initial must be a Solution, not {type(initial).__name__}.")
-        flow, space = initial._flow, self._scheme.unknowns
-        if flow.scheme.cells.msh is not space.cells.msh:
-            raise ValueError("initial is a solution on another mesh than the problem's.")
+        flow, space = self._own_flow(initial, "initial"), self._scheme.unknowns
         if flow.scheme.unknowns.basis is space.basis:
             return flow.u, flow.p
-        cell_values = flow.smooth[flow.space.nodes]
-        points = space.basis.element.basix_element.points
-        weights = space.basis.element.basix_element.interpolation_matrix
-        if space.basis.affine:
-            values = cell_values[:, -space.dim - 1 :]
-        else:
-            values = weights @ flow.space.basis.shapes(points) @ cell_values
-        return space.from_cells(values).ravel(), flow.p
+        return converted(flow.smooth[: flow.space.owned], flow.space, space).ravel(), flow.p
+
+    def _timeline(self, previous: Solution | FieldLike | None) -> Timeline:
+        """The levels that a step starts from, in the space of this method's conforming velocity."""
+        smooth = self._scheme.space(self._scheme.method.smooth)
+        if not isinstance(previous, Solution):
+            return initial_timeline(previous, smooth)
+        source = self._own_flow(previous, "previous").space
+        return previous._timeline.converted(source, smooth)
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Solutions stay valid, and a later solve builds anew."""

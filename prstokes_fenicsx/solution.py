@@ -23,6 +23,7 @@ from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
+from prstokes_fenicsx.stepping import Level, Timeline
 
 
 class Solution:
@@ -40,14 +41,29 @@ class Solution:
         history: A record for each step, with ``change``, ``linear_iterations`` and ``seconds``.
     """
 
-    def __init__(self, flow: DiscreteFlow, reactions: Reactions, history: Sequence[Step]) -> None:
+    def __init__(
+        self,
+        flow: DiscreteFlow,
+        reactions: Reactions,
+        history: Sequence[Step],
+        time: float = 0.0,
+        earlier: tuple[Level, ...] = (),
+    ) -> None:
         self._flow, self._reactions, self._scheme = flow, reactions, flow.scheme
         self._cells = flow.scheme.cells
         self.mesh: Mesh = self._cells.msh
-        self.time: float = 0.0
         self.u: fem.Function = flow.scheme.unknowns.function(flow.u, "u")
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
+        self.time: float = time
+        self._earlier = earlier
+
+    @property
+    def _timeline(self) -> Timeline:
+        """What ``step`` needs to go on from here."""
+        flow = self._flow
+        newest = Level(0.0, flow.smooth[: flow.space.owned], flow.p, self._cells.corners)
+        return Timeline(self.time, (newest, *self._earlier))
 
     def _refuse_moved(self, name: str) -> None:
         """Refuse to hand out an object on the mesh, if that is no longer this flow's domain."""

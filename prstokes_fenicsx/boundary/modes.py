@@ -30,7 +30,7 @@ class FreeMotions:
     pipe resist it a little all the same, but only by the error of the mesh.
 
     Attributes:
-        present: Whether any piece has a free motion.
+        count: The most free motions that a piece has.
     """
 
     def __init__(
@@ -66,8 +66,35 @@ class FreeMotions:
         free = (sizes < counts[:, None]) & ~held[:, None]
         self._weights = whiten @ axes * free[:, None]
         self._slack = 1e-6 + pieces.sum(bend**2, piece) / counts
-        self._count = int(free.sum(axis=1).max())
-        self.present = self._count > 0
+        self.count = int(free.sum(axis=1).max())
+
+    @property
+    def present(self) -> bool:
+        """Whether any piece has a free motion."""
+        return self.count > 0
+
+    def on_cells(self, space: Space) -> Reals:
+        """The motions' nodal values, by number, owned cell, node and component."""
+        x = space.basis.positions @ space.cells.corners
+        piece = np.repeat(self._pieces.of_cell, x.shape[1])
+        return self.at(x.reshape(-1, space.dim), piece).reshape(self.count, *x.shape)
+
+    def restrict(self, work: Reals, reach: Reals) -> bool:
+        """Keep the motions that a further term does not resist. Returns whether any was lost.
+
+        Args:
+            work: The term's matrix between the motions, on each cell.
+            reach: The size of its entries on each cell, which sets the level of round-off.
+        """
+        weights = self._weights[:, :, : self.count]
+        absent = ~weights.any(axis=1)
+        work = self._pieces.sum(work) / self._pieces.sum(reach).clip(1e-300)[:, None, None]
+        rows = np.concatenate([work, work.mT, absent[:, None] * np.eye(self.count)], axis=1)
+        _, sizes, axes = np.linalg.svd(rows)
+        free = sizes[:, ::-1] < 1e-12
+        self._weights = weights @ axes[:, ::-1].mT * free[:, None]
+        self.count = int(free.sum(axis=1).max())
+        return bool(free.sum() < (~absent).sum())
 
     def _rigid(self, x: Reals, piece: Indices) -> Reals:
         return rigid_motions(x - self._centres[piece], self._rotations)
@@ -75,7 +102,7 @@ class FreeMotions:
     def at(self, x: Reals, piece: Indices) -> Reals:
         """The motions by number, row of ``x`` and component; zero in pieces that have fewer."""
         return np.einsum(
-            "kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self._count]
+            "kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self.count]
         )
 
     def fields(self) -> list[Callable[[CellPoints], Reals]]:
@@ -85,7 +112,7 @@ class FreeMotions:
             piece = np.repeat(self._pieces.of_cell[sites.index], sites.shape[1])
             return self.at(sites.x.T, piece)[number].T
 
-        return [partial(values, number) for number in range(self._count)]
+        return [partial(values, number) for number in range(self.count)]
 
     def check_load(self, space: Space, load: Reals) -> None:
         """Refuse a ``load``, an owned array of ``space``, that does work on a free motion."""

@@ -25,6 +25,9 @@ from prstokes_fenicsx.spaces.space import Space
 #: The default degree of the viscous term in W. It is exact for a Newtonian fluid in 3D.
 VISCOUS_DEGREE = 4
 
+#: Takes from the free motions those that added terms resist, and gives the terms' force at rest.
+Hold = Callable[[FreeMotions, float], Reals]
+
 
 def cell_rule(space: Space, degree: int) -> Rule:
     """A rule of ``degree`` on each cell, or on each sub-simplex where the basis needs that."""
@@ -86,7 +89,7 @@ class Equations(System):
         tractions: The integral of the given traction over each boundary facet.
     """
 
-    def __init__(self, weak_form: WeakForm) -> None:
+    def __init__(self, weak_form: WeakForm, hold: Hold | None = None) -> None:
         self.weak_form, self.scheme, self.cells = (
             weak_form,
             weak_form.scheme,
@@ -100,7 +103,7 @@ class Equations(System):
         self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
         self.terms = self._terms()
         self._assemble_load()
-        self.deflate: Callable[[Reals, bool], Reals] | None = self._deflation()
+        self.deflate: Callable[[Reals, bool], Reals] | None = self._deflation(hold)
 
     def _terms(self) -> list[Term]:
         cells, rule, conditions = self.cells, self.weak_form.rule, self._conditions
@@ -130,7 +133,7 @@ class Equations(System):
             self.load = self._limits.project(load).ravel()
         self.traction = total(self.cells.comm, np.abs(self.load)) * self.depth / self.cells.volume
 
-    def _deflation(self) -> Deflation | None:
+    def _deflation(self, hold: Hold | None) -> Deflation | None:
         scheme, conditions = self.scheme, self._conditions
         holds = conditions.fixed.copy()
         for (mask, _), term in zip(conditions.frictions, self.terms[1:], strict=True):
@@ -141,11 +144,13 @@ class Equations(System):
         if held.all():
             return None
         motions = FreeMotions(conditions, scheme.space("p1"), held, self._method.symmetric)
+        tested, load = self.weak_form.tested, self.applied
+        if motions.present and hold is not None:
+            load = (0 if load is None else load) - hold(motions, self.speed)
         if not motions.present:
             return None
-        tested = self.weak_form.tested
-        if self.applied is not None:
-            motions.check_load(tested, self.applied)
+        if load is not None:
+            motions.check_load(tested, load)
         duals = []
         for field in motions.fields():
             dual = tested.integrate(field, cell_rule(tested, 4), gradient=False)

@@ -67,7 +67,7 @@ def _final_floor(rtol: float) -> float:
     return min(max(1e-2 * rtol, 1e-14), 1e-6)
 
 
-def _passing_floor(change: float) -> float:
+def passing_floor(change: float) -> float:
     """The same on the way: it falls as Newton's error does, and so never limits the rate."""
     return 1e-2 * change**2
 
@@ -91,7 +91,7 @@ def _newton_accuracy(change: float) -> float:
     return min(max(0.3 * math.sqrt(change), 0.02), 0.1)
 
 
-class _Failure(Exception):
+class Failure(Exception):
     """The iteration gives up."""
 
 
@@ -103,10 +103,12 @@ class Iteration:
         history: The steps so far.
     """
 
-    def __init__(self, system: System, linear: LinearSolver, controls: Controls) -> None:
+    def __init__(
+        self, system: System, linear: LinearSolver, controls: Controls, state: Iterate | None = None
+    ) -> None:
         self._clock, self._counted = time.perf_counter(), linear.iterations
         self._system, self._linear, self._controls = system, linear, controls
-        self.state = Iterate(system)
+        self.state = state or Iterate(system)
         self.history: list[Step] = []
         self._final_level = _final_floor(controls.rtol)
         self._change, self._idle = 1.0, 0
@@ -116,7 +118,7 @@ class Iteration:
         failure = None
         try:
             self._converge(initial)
-        except (_Failure, LinearSolveError) as error:
+        except (Failure, LinearSolveError) as error:
             failure = str(error)
         self.state.relax(self._final_level)
         return failure
@@ -134,34 +136,41 @@ class Iteration:
         while True:
             settled = self._change <= controls.rtol
             level = max(
-                0 if settled else min(level, _passing_floor(self._change)), self._final_level
+                0 if settled else min(level, passing_floor(self._change)), self._final_level
             )
             state.relax(level)
             residual = state.residual()
             if settled and not relaxed and self._confirmed(residual):
                 return None
-            if len(self.history) >= controls.max_iterations:
-                raise _Failure(
-                    f"The iteration did not converge in {len(self.history)} steps: the last change "
-                    f"was {self._change:.2e}, against rtol = {controls.rtol:g}. Try a larger "
-                    'max_iterations or rtol, nonlinear_solver="auto", or a regularised law, or go '
-                    "on with solve(initial=error.solution)."
-                )
+            self._require_steps_left()
             relaxed = level > self._final_level and state.reaches_floor()
             after_start = self.history[-1].kind == "start"
             kacanov = controls.solver == "kacanov" or (controls.solver == "auto" and after_start)
             self._record("kacanov" if kacanov else "newton", self._step(residual, not kacanov))
 
+    def _require_steps_left(self) -> None:
+        if len(self.history) >= self._controls.max_iterations:
+            raise Failure(
+                f"The iteration did not converge in {len(self.history)} steps: the last change "
+                f"was {self._change:.2e}, against rtol = {self._controls.rtol:g}. Try a larger "
+                'max_iterations or rtol, nonlinear_solver="auto", or a regularised law, or go '
+                "on with solve(initial=error.solution)."
+            )
+
+    def _size(self) -> float:
+        """The norm against which a residual is held."""
+        return self.state.norm()
+
     def _confirmed(self, residual: tuple[Reals, Reals]) -> bool:
         """Whether the true residual bears out the small correction."""
-        norm, bound = self.state.norm(), 5 * self._controls.rtol
+        norm, bound = self._size(), 5 * self._controls.rtol
         if self._linear.norm(*residual) <= bound * norm:
             return True
         self._linearise(newton=False)  # The norm's weights may be out of date.
         size = self._linear.norm(*residual) / norm
         self._idle = self._idle + 1 if size > 1e3 * self._change else 0
         if size > bound and self._idle >= 5:
-            raise _Failure(
+            raise Failure(
                 f"The corrections have vanished, but the true residual is still {size:.2e}: the "
                 "linear solves do not do their work. Try fewer petsc_options, "
                 'preconditioner="cholesky", or a larger rtol.'
@@ -173,9 +182,7 @@ class Iteration:
         system, linear, state = self._system, self._linear, self.state
         miss = linear.norm(system.load - system.gradient(state.p), 0 * state.p)
         if miss > 1e-9 * (linear.pressure_norm(state.p) + linear.norm(system.load, 0 * state.p)):
-            raise _Failure(
-                "The linear solves left a loaded fluid at rest. Try fewer petsc_options."
-            )
+            raise Failure("The linear solves left a loaded fluid at rest. Try fewer petsc_options.")
 
     def _resume(self, u: Reals, p: Reals) -> bool:
         """Take one step from an earlier solution, unless it is too far off to be of use."""
@@ -201,8 +208,17 @@ class Iteration:
                 (part.newton if newton else part.kacanov)(reference, softest)
                 for part, reference in zip(state.points, references, strict=True)
             ]
-        self._linear.update(self._system, tangents)
+        self._update(tangents, newton)
         return tangents
+
+    def _update(self, tangents: list[Tangent], newton: bool) -> None:
+        self._linear.update(self._system, tangents)
+
+    def _equilibrate(self, tangents: list[Tangent], strains: list[Reals]) -> float:
+        """Keep the stresses of the linear solve, and return the energy of its correction."""
+        keep = self._controls.solver != "kacanov"
+        triples = zip(self.state.points, tangents, strains, strict=True)
+        return total(self.state.comm, [part.equilibrate(c, s, keep) for part, c, s in triples])
 
     def _step(self, residual: tuple[Reals, Reals], newton: bool, longest: float = 1.9) -> float:
         """Solve a linear problem and move along its solution. Returns the step length."""
@@ -215,10 +231,7 @@ class Iteration:
             raise LinearSolveError(
                 "The correction is not finite. Try a law with a smaller range of viscosity."
             )
-        keep = self._controls.solver != "kacanov"
-        triples = zip(state.points, tangents, strains, strict=True)
-        goal = total(state.comm, [part.equilibrate(c, s, keep) for part, c, s in triples])
-        length = 1.0
+        goal, length = self._equilibrate(tangents, strains), 1.0
         if change > 1e-13:
             power = state.power(strains)
             rest = power(0.0)

@@ -17,25 +17,26 @@ from prstokes_fenicsx.nonlinear.strain_state import dot
 _ACCURACY = 1e-2
 
 
-def _guess(system: System) -> float:
-    """A strain rate that suits the data, whatever their units."""
+def guessed_rate(system: System, traction: float) -> float:
+    """A strain rate that suits the data and a load of the size ``traction``, in any units."""
     if system.speed > 0:
         return system.speed / system.depth
     law, comm = system.terms[0].law, system.cells.comm
     sample = law[:: max(law.count // 16, 1)]
     rates = np.logspace(-40, 40, 161)
     with np.errstate(all="ignore"):
-        enough = np.array([np.sum(sample.nu(t) * t >= system.traction) for t in rates])
+        enough = np.array([np.sum(sample.nu(t) * t >= traction) for t in rates])
     reached = 2 * comm.allreduce(enough) >= comm.allreduce(sample.count)
-    return float(rates[reached.argmax()]) if reached.any() and system.traction > 0 else 1.0
+    return float(rates[reached.argmax()]) if reached.any() and traction > 0 else 1.0
 
 
-def _frozen(system: System, rates: Reals) -> list[Tangent]:
+def frozen_tangents(system: System, rates: Reals) -> list[Tangent]:
+    """Each term's law, with ν frozen at one of ``rates``."""
     terms = zip(system.terms, rates, strict=True)
     return [Tangent(np.array(term.law.nu(rate))) for term, rate in terms]
 
 
-def _contrast(system: System, old: list[Tangent], new: list[Tangent]) -> tuple[float, float]:
+def contrast(system: System, old: list[Tangent], new: list[Tangent]) -> tuple[float, float]:
     """The least and the largest factor between two viscosities."""
     pairs = zip(old, new, strict=True)
     ratios = np.concatenate([b.nu[a.nu > 0] / a.nu[a.nu > 0] for a, b in pairs])
@@ -88,8 +89,8 @@ def newtonian_start(state: Iterate, linear: LinearSolver) -> None:
     """
     system = state.system
     loaded = system.traction > 0
-    rates = _guess(system) * np.array([term.length for term in system.terms])
-    frozen = _frozen(system, rates)
+    rates = guessed_rate(system, system.traction) * np.array([term.length for term in system.terms])
+    frozen = frozen_tangents(system, rates)
     for attempt in range(4):
         if attempt:
             state.place(system.lift)
@@ -98,8 +99,8 @@ def newtonian_start(state: Iterate, linear: LinearSolver) -> None:
         pressure = _add_load(state, linear, frozen) if loaded else np.zeros_like(state.p)
         if state.is_rigid():
             break
-        before, frozen = frozen, _frozen(system, state.references())
-        least, most = _contrast(system, before, frozen)
+        before, frozen = frozen, frozen_tangents(system, state.references())
+        least, most = contrast(system, before, frozen)
         pressure = pressure + math.sqrt(least * most) * driven
         if not most > 100 * least:
             break

@@ -13,6 +13,7 @@ from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.interface import Stress
+from prstokes_fenicsx.terms.interface import AddedForces
 
 
 class Reactions:
@@ -22,12 +23,21 @@ class Reactions:
     unknowns is: it converges faster than σ(u_h)n, and all forces balance exactly.
     """
 
-    def __init__(self, equations: Equations, stresses: Sequence[Stress], p: Reals) -> None:
-        self._scheme, self._p = equations.scheme, p
+    def __init__(
+        self,
+        equations: Equations,
+        stresses: Sequence[Stress],
+        p: Reals,
+        added: AddedForces | None = None,
+    ) -> None:
+        self._scheme, self._p, self.added = equations.scheme, p, added
         self._viscous, self._others = equations.parts(stresses)
         if equations.applied is not None:
             self._others = (0 if self._others is None else self._others) - equations.applied
         self._known = equations.tractions.copy()
+        if added is not None:
+            self._others = (0 if self._others is None else self._others) + added.nodal
+            self._known -= added.tractions
         walls = zip(
             self._scheme.conditions.frictions, equations.weak_form.traces, stresses[1:], strict=True
         )

@@ -10,19 +10,22 @@ import ufl
 from dolfinx import fem, mesh
 
 from prstokes_fenicsx._types import Expr, Reals
-from prstokes_fenicsx.geometry.quadrature import facet_vertices, split_rule
+from prstokes_fenicsx.geometry.quadrature import Rule, facet_vertices, split_rule
 from prstokes_fenicsx.spaces import bubbles
 from prstokes_fenicsx.spaces.space import Space
 
 
 def split_measure(msh: mesh.Mesh, degree: int) -> ufl.Measure:
     """``dx`` with a rule of ``degree`` on each simplex of the barycentric split."""
-    dim = msh.topology.dim
-    rule = split_rule(dim, degree)
+    return rule_measure(msh, split_rule(msh.topology.dim, degree))
+
+
+def rule_measure(msh: mesh.Mesh, rule: Rule) -> ufl.Measure:
+    """``dx`` with a given rule."""
     metadata = {
         "quadrature_rule": "custom",
         "quadrature_points": rule.points,
-        "quadrature_weights": rule.weights / math.factorial(dim),
+        "quadrature_weights": rule.weights / math.factorial(msh.topology.dim),
     }
     return ufl.Measure("dx", domain=msh, metadata=metadata)
 

@@ -1,0 +1,127 @@
+"""The iterate and the start for equations with added terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from prstokes_fenicsx._parallel import total
+from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx.linear.solver import LinearSolver
+from prstokes_fenicsx.methods.interface import Stress, Tangent
+from prstokes_fenicsx.nonlinear.iterate import Iterate
+from prstokes_fenicsx.nonlinear.start import contrast, frozen_tangents, guessed_rate
+from prstokes_fenicsx.terms.momentum import Momentum
+
+
+class DrivenIterate(Iterate):
+    """An iterate of equations with added terms.
+
+    Those terms see the velocity itself, so a flow without strain, such as a rigid rotation, is no
+    longer trivial. Norms and typical strains therefore count the speed too.
+
+    Attributes:
+        added: The added terms' force, as of the last residual.
+    """
+
+    def __init__(self, momentum: Momentum) -> None:
+        self.momentum = momentum
+        super().__init__(momentum.system)
+        self.added = np.zeros_like(self.u)
+
+    @override
+    def _measure(self) -> None:
+        super()._measure()
+        cells, self._speeds = self.system.cells, self.momentum.speeds(self.u)
+        self.speed = math.sqrt(total(self.comm, cells.volumes @ self._speeds**2) / cells.volume)
+
+    @override
+    def references(self) -> Reals:
+        # A flow that deforms a thousand times less than it moves counts as rigid.
+        least = 1e-3 * self.speed / self.system.cells.diameter
+        return np.maximum(super().references(), [least * term.length for term in self.system.terms])
+
+    @override
+    def residual(self) -> tuple[Reals, Reals]:
+        return self.residual_with(self.stresses())
+
+    def residual_with(self, stresses: Sequence[Stress]) -> tuple[Reals, Reals]:
+        """The residuals with other stresses than the law's."""
+        self.added = self.momentum.force(self.u)
+        return self._load - self.system.forces(stresses) - self.added, self.defect()
+
+    def mean_viscosity(self) -> float:
+        """The geometric mean of ν, which a plug does not dominate."""
+        viscous = self.points[0]
+        logarithms = np.log(viscous.nu.clip(1e-300, 1e300))
+        return math.exp(total(self.comm, viscous.weights @ logarithms) / self.system.cells.volume)
+
+    def sizes(self, du: Reals, strains: Sequence[Reals]) -> tuple[float, float]:
+        """The norms of a correction and of the velocity."""
+        return math.hypot(super().norm(strains), self._bulk(self.momentum.speeds(du))), self.size()
+
+    def size(self) -> float:
+        """The norm of the velocity: its viscous energy, its kinetic one per step, and ν |u/L|²."""
+        return math.hypot(super().norm(), self._bulk(self._speeds))
+
+    def noise(self, linear: LinearSolver) -> float:
+        """The norm of a flow that round-off in the pressure and the added forces may drive."""
+        cells = self.system.cells
+        forces = linear.pressure_norm(self.p) + linear.norm(self.added, np.zeros_like(self.p))
+        return (1e-14 + 0.1 * cells.round_off * cells.width / cells.diameter) * forces
+
+    def _bulk(self, speeds: Reals) -> float:
+        cells = self.system.cells
+        weights = self.momentum.added.mass + self.mean_viscosity() / cells.diameter**2
+        return math.sqrt(total(self.comm, (weights * cells.volumes) @ speeds**2))
+
+
+def _frozen_solve(state: DrivenIterate, linear: LinearSolver, frozen: list[Tangent]) -> None:
+    """Move to the flow with a frozen ν."""
+    system, momentum = state.system, state.momentum
+    linear.update(system, *momentum.linearised(state.u, frozen, newton=True))
+    for _ in range(12):
+        pairs = zip(frozen, state.points, strict=True)
+        residual = state.residual_with([Stress(tangent.nu, part.Q) for tangent, part in pairs])
+        du, dp = linear.solve(*residual, 1e-2)
+        before = state.references()[0]
+        state.move(du, system.strains(du, data=False), 1.0)
+        state.add_pressure(dp)
+        if state.references()[0] > 0.05 * before:  # Else the solve's error may outweigh the flow.
+            break
+
+
+def linear_start(state: DrivenIterate, linear: LinearSolver) -> bool:
+    """Solve with the linear added terms, and with ν frozen at the flow's own typical strain rate.
+
+    The flow's rate falls as a power of the frozen one, so the secant method finds their common
+    value on logarithms. A factor of three in ν is near enough.
+
+    Returns:
+        Whether the fluid moves. If not, the pressure balances all forces.
+    """
+    system, momentum = state.system, state.momentum
+    lengths = np.array([term.length for term in system.terms])
+    resting = total(state.comm, np.abs(momentum.force(system.lift)))
+    traction = system.traction + resting * system.depth / system.cells.volume
+    x, slope, previous = math.log(guessed_rate(system, traction)), -1.0, None
+    frozen = frozen_tangents(system, math.exp(x) * lengths)
+    for _ in range(8):
+        _frozen_solve(state, linear, frozen)
+        for part, tangent in zip(state.points, frozen, strict=True):
+            part.nu[:] = tangent.nu
+        if system.speed == 0 and state.size() <= 10 * state.noise(linear):
+            state.place(system.lift)
+            return False
+        rates = state.references()
+        least, most = contrast(system, frozen, frozen_tangents(system, rates))
+        if least > 1 / 3 and most < 3:
+            break
+        miss = math.log(rates[0]) - x
+        if previous is not None and x != previous[0]:
+            slope = min(max((miss - previous[1]) / (x - previous[0]), -10.0), -0.1)
+        previous, x = (x, miss), x - miss / slope
+        frozen = frozen_tangents(system, math.exp(x) * rates / rates[0])
+    return True
