@@ -32,6 +32,13 @@ class Load:
         """The parts of the load that are a force at every point."""
         return []
 
+    def _integrands(self, cells: Cells) -> list[Field]:
+        """What a single load integrates: vector fields against v, and matrix fields against ∇v."""
+        return self._body_forces(cells)
+
+    def _summands(self) -> list[Load]:
+        return [self]
+
     def __add__(self, other: Load | FieldLike) -> Load:
         return _Sum(self, as_load(other))
 
@@ -46,9 +53,10 @@ def as_load(f: Load | FieldLike) -> Load:
 
 class _Sum(Load):
     def __init__(self, *loads: Load) -> None:
-        self._parts: list[Load] = [
-            part for load in loads for part in (load._parts if isinstance(load, _Sum) else [load])
-        ]
+        self._parts = [part for load in loads for part in load._summands()]
+
+    def _summands(self) -> list[Load]:
+        return self._parts
 
     def _assembler(self, space: Space, rule: Rule) -> Assembler:
         parts = [part._assembler(space, rule) for part in self._parts]
@@ -88,8 +96,10 @@ class StressLoad(Load):
                 'The method "standard" cannot take a StressLoad, as its test functions are not '
                 "continuous. Give it the force -div G, or choose a pressure-robust method."
             )
-        field = Field(self._G, space.cells, (space.dim, space.dim), "The stress G of StressLoad")
-        return _integral(field, space, rule)
+        return _integral(self._integrands(space.cells)[0], space, rule)
+
+    def _integrands(self, cells: Cells) -> list[Field]:
+        return [Field(self._G, cells, (cells.dim, cells.dim), "The stress G of StressLoad")]
 
 
 class PointForces(Load):

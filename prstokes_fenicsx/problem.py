@@ -12,6 +12,9 @@ from dolfinx import mesh
 
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import FieldLike, Names, Reals
+from prstokes_fenicsx.assembler.inertia import FormAdditions
+from prstokes_fenicsx.assembler.method import MethodForms
+from prstokes_fenicsx.assembler.momentum import FormMomentum
 from prstokes_fenicsx.boundary.conditions import Condition
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.geometry.cells import Cells
@@ -89,6 +92,8 @@ class StokesProblem:
         density: A scalar field ρ. It adds ρ (u·∇)u, and in :meth:`step` also ρ ∂u/∂t.
         extra: A function ``extra(u, v, dx, ds)`` whose UFL form joins the left side of the
             momentum equation. It may be nonlinear and unsymmetric.
+        assembler: ``"auto"`` for the compiled kernels, or ``"ufl"`` to have DOLFINx assemble the
+            method's UFL form.
         nonlinear_solver: ``"auto"``, ``"kacanov"`` or ``"newton"``.
         linear_solver: ``"auto"``, ``"minres"`` or ``"gmres"``.
         preconditioner: ``"auto"``, ``"amg"`` or ``"cholesky"``.
@@ -112,6 +117,7 @@ class StokesProblem:
         names: Names | None = None,
         density: FieldLike = 0,
         extra: Extra | None = None,
+        assembler: str = "auto",
         nonlinear_solver: str = "auto",
         linear_solver: str = "auto",
         preconditioner: str = "auto",
@@ -127,6 +133,7 @@ class StokesProblem:
             if not isinstance(law, Law):
                 raise TypeError(f"law must be a law such as RLaplace(1.5), not {law!r}.")
             chosen = METHODS[_choice(method, METHODS, "method")]
+            self._assembler = _choice(assembler, ("auto", "ufl"), "assembler")
             degree = checked_degree(quadrature_degree)
             self._preferences = Preferences(
                 _choice(preconditioner, PRECONDITIONERS, "preconditioner"),
@@ -146,7 +153,9 @@ class StokesProblem:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
         material = Material(self._law, scheme.cells, scheme.method.symmetric)
         weak_form = WeakForm(scheme, material, self._load)
-        self._additions = Additions(weak_form, *self._added)
+        forms = MethodForms(weak_form, self._load) if self._assembler == "ufl" else None
+        additions = (FormAdditions if forms else Additions)(weak_form, *self._added)
+        self._forms, self._additions = forms, additions
         self._scheme, self._weak_form, self._matrices = scheme, weak_form, MethodMatrices(weak_form)
         self._linear = LinearSolver(self._matrices, self._preferences)
 
@@ -198,9 +207,11 @@ class StokesProblem:
         return solution
 
     def _momentum(self, rate: TimeDerivative | None) -> Momentum | None:
-        """The equations with their present data, if anything is added to those of Stokes."""
+        """The equations with their present data, unless the kernels alone serve."""
         added = self._additions.present(rate)
-        return Momentum(self._weak_form, added) if added.terms else None
+        if self._forms is not None:
+            return FormMomentum(self._forms, added)
+        return Momentum(Equations(self._weak_form, added.hold), added) if added.terms else None
 
     def _solved(
         self,

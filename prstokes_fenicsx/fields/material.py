@@ -87,6 +87,12 @@ class Material:
         )
         return twin
 
+    def with_fields(self, values: dict[str, Expr]) -> Material:
+        """A copy in which UFL expressions stand for the law's coefficients."""
+        twin = copy.copy(self)
+        twin._bind(self._nu, self._stress, values)
+        return twin
+
     def nu(self, t: Expr) -> Expr:
         """ν(t) in UFL, for a frozen material."""
         values = {self._symbols[name]: field.expression for name, field in self._fields.items()}
@@ -142,6 +148,10 @@ class PointLaw:
         leaves = {k: v if v.shape[-1] == 1 else v[..., points] for k, v in self.leaves.items()}
         count = len(range(self.count)[points] if isinstance(points, slice) else points)
         return replace(self, leaves=leaves, count=count)
+
+    def coefficient(self, name: str) -> Reals:
+        """The values of one of the law's coefficients."""
+        return np.broadcast_to(self.leaves[self.material._symbols[name]], self.count)
 
     def nu(self, t: Reals | float) -> Reals:
         """ν at the strain magnitudes ``t``."""

@@ -48,8 +48,12 @@ class WeakForm:
         material.prepare(self.rule.points)
         self.assemble_load: Callable[[], Reals] | None = None
         if load is not None:
-            rule = cell_rule(self.tested, scheme.degree or DATA_DEGREE)
-            self.assemble_load = self._tightened(load._assembler(self.tested, rule), load)
+            self.take_load(load)
+
+    def take_load(self, load: Load) -> None:
+        """Make ``load`` the right-hand side."""
+        rule = cell_rule(self.tested, self.scheme.degree or DATA_DEGREE)
+        self.assemble_load = self._tightened(load._assembler(self.tested, rule), load)
 
     def _tightened(self, assemble: Callable[[], Reals], load: Load) -> Callable[[], Reals]:
         """The load without the work that a gradient would do through curved slip walls."""
@@ -169,9 +173,13 @@ class Equations(System):
 
     def parts(self, stresses: Sequence[Stress]) -> tuple[Reals, Reals | None]:
         """The viscous force on its own space, and that of friction on the tested space."""
+        return self.weak_form.kernels.action(*stresses[0]), self.wall_forces(stresses)
+
+    def wall_forces(self, stresses: Sequence[Stress]) -> Reals | None:
+        """The second of the :meth:`parts`."""
         walls = zip(self.weak_form.traces, stresses[1:], strict=True)
         drags = [trace.integrate(factor * slip) for trace, (factor, slip) in walls]
-        return self.weak_form.kernels.action(*stresses[0]), np.sum(drags, axis=0) if drags else None
+        return np.sum(drags, axis=0) if drags else None
 
     @override
     def forces(self, stresses: Sequence[Stress]) -> Reals:

@@ -2,8 +2,9 @@
 
 Each form is the momentum residual: it vanishes for all test functions v, while div_h u = 0. It
 comes in parts because v and Ev belong to different spaces; the vector of a part in Ev is
-multiplied by Eᵀ. The solver evaluates these forms with the kernels of ``kernels.c``, and the
-tests hold the two against each other.
+multiplied by Eᵀ. With ``assembler="ufl"`` DOLFINx assembles these forms, so an edit here shows
+in the flow. By default the kernels of ``kernels.c`` evaluate them, and the tests hold the two
+against each other.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ufl import Form, Measure, div, grad, inner, sym
+from ufl import Form, Measure, div, dot, grad, inner, sym
 
 from prstokes_fenicsx._types import Expr
 from prstokes_fenicsx.spaces.basis import Kind
@@ -52,6 +53,14 @@ def conforming(
 ) -> Forms:
     """Galerkin's method in all of W, where E is the identity."""
     return inner(A(D(u)), D(v)) * dx, -p * div(v) * dx, -f(v)
+
+
+def inertia(rho: Expr, rate: Expr, wind: Expr, u: Expr, v: Expr, dx: Measure) -> Form:
+    """What a density adds to each method, for the u and v on which its load acts.
+
+    ``rate`` is ∂u/∂t, and ``wind`` is u relative to the mesh.
+    """
+    return rho * dot(rate + grad(u) * wind, v) * dx
 
 
 @dataclass(frozen=True)

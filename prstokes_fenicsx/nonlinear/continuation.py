@@ -48,6 +48,7 @@ class ContinuedIteration(Iteration):
     @override
     def run(self, initial: tuple[Reals, Reals] | None) -> str | None:
         failure = super().run(initial)
+        self._momentum.place(self.state.u, self.state.points[0].floor)
         return failure and self._diagnosis() + failure
 
     def _diagnosis(self) -> str:
@@ -223,9 +224,13 @@ class ContinuedIteration(Iteration):
         if not self._linear_law:
             goal = self._equilibrate(tangents, strains)
             drag, power = max(total(state.comm, du @ response), 0.0), state.power(strains)
-            rest = power(0.0)
+            # A step beyond the linear solution is safe only where the energy is all there is.
+            plain = not momentum.added.terms and state.points[0].law.isotropic
+            rest, longest = power(0.0), 1.9 if plain else 1.0
             if change > 1e-13:
-                length = step_length(lambda a: power(a) - rest + a * drag, goal + drag, 1.0, 0.1)
+                length = step_length(
+                    lambda a: power(a) - rest + a * drag, goal + drag, longest, 0.1
+                )
         if not momentum.added.linear and newton and change > _NEAR:
             length = self._trusted(du, response, length)
         state.move(du, strains, length)

@@ -45,10 +45,15 @@ class DrivenIterate(Iterate):
 
     @override
     def residual(self) -> tuple[Reals, Reals]:
-        return self.residual_with(self.stresses())
+        return self._residual(self.stresses(), self.points[0].floor)
 
-    def residual_with(self, stresses: Sequence[Stress]) -> tuple[Reals, Reals]:
-        """The residuals with other stresses than the law's."""
+    def frozen_residual(self, frozen: Sequence[Tangent]) -> tuple[Reals, Reals]:
+        """The residuals with a frozen ν in place of each law."""
+        pairs = zip(frozen, self.points, strict=True)
+        return self._residual([Stress(tangent.nu, part.Q) for tangent, part in pairs], None)
+
+    def _residual(self, stresses: Sequence[Stress], floor: float | None) -> tuple[Reals, Reals]:
+        self.momentum.place(self.u, floor)
         self.added = self.momentum.force(self.u)
         return self._load - self.system.forces(stresses) - self.added, self.defect()
 
@@ -83,9 +88,7 @@ def _frozen_solve(state: DrivenIterate, linear: LinearSolver, frozen: list[Tange
     system, momentum = state.system, state.momentum
     linear.update(system, *momentum.linearised(state.u, frozen, newton=True))
     for _ in range(12):
-        pairs = zip(frozen, state.points, strict=True)
-        residual = state.residual_with([Stress(tangent.nu, part.Q) for tangent, part in pairs])
-        du, dp = linear.solve(*residual, 1e-2)
+        du, dp = linear.solve(*state.frozen_residual(frozen), 1e-2)
         before = state.references()[0]
         state.move(du, system.strains(du, data=False), 1.0)
         state.add_pressure(dp)

@@ -62,6 +62,9 @@ class Additions:
         form = traced_form(extra, u, space.test, dx, ds, scheme.boundary)
         return None if form.empty() else FormTerm(space, u, form, self.pattern, scheme.boundary)
 
+    def _inertia(self, density: Density, values: Reals, rate: TimeDerivative) -> AddedTerm:
+        return Inertia(self._kernels, density, values, rate)
+
     def present(self, rate: TimeDerivative | None) -> AddedTerms:
         """The terms with the present data. Without a ``rate`` they are steady."""
         scheme, space = self.scheme, self.pattern.space
@@ -73,7 +76,7 @@ class Additions:
             density = values @ rule.weights
             if anywhere(scheme.comm, density):
                 rate = rate or TimeDerivative(0.0, *np.zeros((2, space.local, space.dim)))
-                inertial.append(Inertia(self._kernels, self.density, values, rate))
+                inertial.append(self._inertia(self.density, values, rate))
                 inertial += self._openings.terms(self.density, self._material, rate.drift)
         return AddedTerms(self.pattern, inertial, self.extra, density, rate.weight if rate else 0.0)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import anywhere
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.equations import Equations, WeakForm
+from prstokes_fenicsx.methods.equations import Equations
 from prstokes_fenicsx.methods.interface import Assembled, Tangent
 from prstokes_fenicsx.terms.added import AddedTerms
 from prstokes_fenicsx.terms.interface import AddedForces, TimeDerivative
@@ -23,9 +23,15 @@ class Momentum:
         strength: The factor on the nonlinear part of N, which continuation raises to one.
     """
 
-    def __init__(self, weak_form: WeakForm, added: AddedTerms) -> None:
-        self.system, self.added, self.strength = Equations(weak_form, added.hold), added, 1.0
-        self._scheme, self._kind = weak_form.scheme, weak_form.scheme.method.tested
+    def __init__(self, system: Equations, added: AddedTerms) -> None:
+        self.system, self.added, self.strength = system, added, 1.0
+        self._scheme, self._kind = system.scheme, system.scheme.method.tested
+
+    def place(self, u: Reals, floor: float | None) -> None:
+        """Tell ``system`` where its next stresses come from, if it needs to know.
+
+        That is the velocity ``u``, with the law's ``floor`` or else with a frozen ν.
+        """
 
     def _local(self, u: Reals, data: bool) -> Reals:
         given = self.system.given if data else None

@@ -1,0 +1,1 @@
+"""The option ``assembler="ufl"``: DOLFINx assembles the forms of ``methods/forms.py``."""
