@@ -241,3 +241,16 @@ class Friction(Law):
 
     def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return c["friction"] * t ** (c["exponent"] - 1)
+
+
+class Spring(Law):
+    """The stress stiffness (u·n) n: a law in which the normal velocity takes Q's place."""
+
+    def __init__(self, stiffness: FieldLike) -> None:
+        super().__init__(stiffness=_nonnegative(stiffness))
+
+    def _label(self, name: str) -> str:
+        return f"The {name} of Traction"
+
+    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+        return c["stiffness"]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from prstokes_fenicsx._types import FieldLike, Place
-from prstokes_fenicsx.laws import Friction
+from prstokes_fenicsx.laws import Friction, Spring
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +22,18 @@ class Velocity:
 
 @dataclass(frozen=True, eq=False)
 class Traction:
-    """σn = value, with the outward normal n."""
+    """σn = value - stiffness (u·n) n, with the outward normal n.
+
+    A stiffness ρg dt foresees the weight that a surface gains as it moves for the time dt: that
+    of the sea under a floating base, or that of the fluid itself at a free surface.
+    """
 
     value: FieldLike
     on: Place
+    stiffness: FieldLike = 0
+
+    def __post_init__(self) -> None:
+        Spring(self.stiffness)  # Refuses bad numbers at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +48,14 @@ class Pressure:
 class Slip:
     """u·n = 0, with the tangential stress -friction |u|^(exponent-1) u.
 
-    The defaults give free slip; a friction gives Navier's law, and an exponent Weertman's.
+    The defaults give free slip; a friction gives Navier's law, and an exponent Weertman's. On a
+    wall that moves, u is the fluid's velocity less the wall's ``velocity``.
     """
 
     on: Place
     friction: FieldLike = 0
     exponent: FieldLike = 1
+    velocity: FieldLike | None = None
 
     def __post_init__(self) -> None:
         Friction(self.friction, self.exponent)  # Refuses bad numbers at once.

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import simplex_rule
@@ -34,9 +35,12 @@ class FreeMotions:
     """
 
     def __init__(
-        self, conditions: BoundaryConditions, p1: Space, held: Mask, rotations: bool
+        self, conditions: BoundaryConditions, p1: Space, held: Mask, sprung: Mask, rotations: bool
     ) -> None:
-        """Find the motions of the pieces that are not ``held`` by a wall or by friction."""
+        """Find the motions of the pieces that are not ``held`` by a wall or by friction.
+
+        The facets ``sprung`` have a stiffness, which resists the same motions as a slip wall.
+        """
         self._pieces = pieces = conditions.pieces
         self._rotations, cells = rotations, p1.cells
         moments = cells.corners.mean(axis=1) * cells.volumes[:, None]
@@ -50,16 +54,20 @@ class FreeMotions:
         whiten = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
 
         bend = np.zeros(p1.local)
-        for normals in (conditions.normals(p1, "slip"), conditions.normals(p1, "opening")):
+        springs = Normals(p1, conditions.boundary, sprung)
+        for normals in (conditions.normals(p1, "slip"), conditions.normals(p1, "opening"), springs):
             if normals is not None:
                 bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
         limits = conditions.constraints(p1)
-        nodes = np.flatnonzero(limits.index[: p1.owned])
+        blocked = np.eye(cells.dim) - limits.table[limits.index]
+        blocked[springs.nodes] += springs.across
+        nodes = np.flatnonzero(blocked[: p1.owned].any(axis=(1, 2)))
         piece, bend = pieces.of_node(p1)[nodes], bend[nodes]
         # Vertex normals are accurate to second order on curves, and to first on surfaces.
         allowed = max(1e-6, 100 * cells.round_off) + 0.25 * bend ** (4 - cells.dim)
-        blocked = np.eye(cells.dim) - limits.table[limits.index[nodes]]
-        misses = np.einsum("nij,knj->nik", blocked, self._rigid(p1.coordinates()[nodes], piece))
+        misses = np.einsum(
+            "nij,knj->nik", blocked[nodes], self._rigid(p1.coordinates()[nodes], piece)
+        )
         misses = misses @ whiten[piece] / allowed[:, None, None]
         counts = pieces.sum(np.ones(len(nodes)), piece).clip(1)
         sizes, axes = np.linalg.eigh(pieces.sum(misses.transpose(0, 2, 1) @ misses, piece))
@@ -125,7 +133,8 @@ class FreeMotions:
             raise ValueError(
                 "The boundary conditions leave a rigid motion free, and the load does work on it: "
                 f"its net force or torque is {100 * share.max():.3g}% of its size, so there is no "
-                "steady flow. Balance the load, or hold the fluid with a Velocity or with friction."
+                "steady flow. Balance the load, or hold the fluid with a Velocity, a friction "
+                "or a stiffness."
             )
 
 
@@ -148,7 +157,13 @@ class Deflation:
             [limits.project(m.copy()) for m in motions.at(space.coordinates(), self._piece)]
         )
         gram = self._pieces.sum(np.einsum("kni,lni->nkl", duals, self._modes), self._piece)
-        self._duals = np.einsum("nkl,lni->kni", np.linalg.pinv(gram)[self._piece], duals)
+        self._inverse = np.linalg.pinv(gram)
+        self._duals = np.einsum("nkl,lni->kni", self._inverse[self._piece], duals)
+
+    def motion(self, moments: Reals) -> Reals:
+        """The free motion whose L² products with the motions are ``moments``, by piece."""
+        amounts = np.einsum("pkl,pl->pk", self._inverse, moments)
+        return np.einsum("kni,nk->ni", self._modes, amounts[self._piece]).ravel()
 
     def __call__(self, values: Reals, transpose: bool = False) -> Reals:
         """Project a velocity or, with ``transpose``, a residual."""

@@ -124,6 +124,17 @@ class Normals:
         rows = values.reshape(len(values), int(np.prod(values.shape[1:])))
         return sum_by(self._node, rows, len(self._owned)).reshape(-1, *values.shape[1:])
 
+    def matching(self, values: Reals) -> Reals:
+        """The least owned array that has the normal components of ``values`` on each side.
+
+        They are given by facet, node and component.
+        """
+        dim, arrived = self._space.dim, self._route.send(values.reshape(-1, self._space.dim))
+        wanted = self._by_node(np.einsum("fij,fj->fi", self._shares, arrived))
+        result = np.zeros((self._space.owned, dim))
+        result[self._owned] = np.einsum("nij,nj->ni", self._inverses, wanted)
+        return result
+
     def tangential(self, owned: Reals) -> Reals:
         """An owned array without its components along the normals."""
         mine, result = self.nodes < self._space.owned, owned.copy()

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
 from numbers import Real
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks
-from prstokes_fenicsx._types import Indices, Mask, Reals
-from prstokes_fenicsx.boundary.balance import balanced
+from prstokes_fenicsx._parallel import anywhere, on_all_ranks
+from prstokes_fenicsx._types import FieldLike, Indices, Mask, Reals
 from prstokes_fenicsx.boundary.conditions import Condition, Pressure, Slip, Traction, Velocity
 from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
@@ -21,8 +19,8 @@ from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.pieces import Pieces
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.geometry.quadrature import Rule, facet_vertices, simplex_rule
-from prstokes_fenicsx.laws import Friction
+from prstokes_fenicsx.geometry.quadrature import Rule, simplex_rule
+from prstokes_fenicsx.laws import Friction, Spring
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
 
@@ -30,39 +28,25 @@ from prstokes_fenicsx.spaces.space import Space
 Part = Literal["slip", "flat", "opening"]
 
 
-@dataclass(frozen=True)
-class GivenVelocity:
-    """The Dirichlet data on each boundary facet: at its vertices and edges, then its mean.
+class Drag(NamedTuple):
+    """A law on some facets that resists the velocity: a wall's friction or a surface's stiffness.
 
     Attributes:
-        conditions: The boundary conditions.
-        parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
-        values: The data, by facet, node and component.
-        speed: Their largest component on all ranks.
+        mask: The facets.
+        material: The law.
+        normal: Whether it acts on the normal part of the velocity, and not the tangential one.
+        velocity: That of the wall, if it moves.
     """
 
-    conditions: BoundaryConditions
-    parts: list[Mask]
-    values: Reals
-    speed: float
+    mask: Mask
+    material: Material
+    normal: bool
+    velocity: Field | None = None
 
-    def lift(self, space: Space, means: bool = True) -> Reals:
-        """The owned array that has the data at the Dirichlet nodes and zero elsewhere.
 
-        Where conditions meet, a zero velocity wins, and otherwise the last one; but a flat slip
-        wall stays tight. Without ``means``, the nodes of facets are left out.
-        """
-        lift, still = np.zeros((space.owned, space.dim)), np.zeros(space.owned, dtype=bool)
-        for mask in self.parts if self.speed else []:
-            wanted = slice(None if means else -1)
-            nodes = self.conditions.boundary.nodes(space, mask)[:, wanted]
-            counts = space.count(nodes)[: space.owned]
-            sums = space.accumulate(nodes, self.values[mask][:, space.basis.roles[wanted]])
-            on = np.flatnonzero((counts > 0) & ~still)
-            lift[on] = sums[on] / counts[on, None]
-            still[on] = np.abs(lift[on]).max(axis=1) <= 1e-12 * self.speed
-        flat = self.conditions.normals(space, "flat") if self.speed else None
-        return lift if flat is None else flat.tangential(lift)
+def _is_zero(value: FieldLike) -> bool:
+    """Whether a field is the number zero, and so will stay zero."""
+    return isinstance(value, Real) and value == 0
 
 
 class BoundaryConditions:
@@ -73,7 +57,10 @@ class BoundaryConditions:
         slip: The facets of ``Slip`` conditions.
         opening: The facets of ``Pressure`` conditions.
         free: The facets of ``Traction`` conditions.
-        frictions: The facets and law of each ``Slip`` that may have friction.
+        walls: The facets that no condition names.
+        velocities: The facets and field of each ``Velocity``.
+        moving: The same for each ``Slip`` with a velocity.
+        drags: Each friction and stiffness that may be other than zero.
         pieces: The connected pieces of the domain.
         closed: For each piece, whether its pressure is determined only up to a constant.
         rule: The quadrature rule on facets.
@@ -90,7 +77,7 @@ class BoundaryConditions:
 
         self.slip, self.opening, self.free = facets(Slip), facets(Pressure), facets(Traction)
         self.fixed = ~(self.slip | self.opening | self.free)
-        self._walls = self.fixed & ~facets(Velocity)
+        self.walls = self.fixed & ~facets(Velocity)
         self.pieces = Pieces(boundary.cr)
         self.closed = ~self.touches(self.opening | self.free)
         self.degree = max(10, degree or 0)
@@ -106,19 +93,12 @@ class BoundaryConditions:
 
     def _bind(self) -> None:
         """Set up all that depends on the coordinates."""
-        cells = self.boundary.cells
-        self._velocities: list[tuple[Mask, Field]] = []
+        self.velocities: list[tuple[Mask, Field]] = []
+        self.moving: list[tuple[Mask, Field]] = []
         self._tractions: list[tuple[Mask, Field]] = []
-        self.frictions: list[tuple[Mask, Material]] = []
+        self.drags: list[Drag] = []
         for bc, mask in self._conditions:
-            if not isinstance(bc, Slip):
-                shape = () if isinstance(bc, Pressure) else (cells.dim,)
-                field = Field(bc.value, cells, shape, f"The value of {type(bc).__name__}")
-                group = self._velocities if isinstance(bc, Velocity) else self._tractions
-                group.append((mask, field))
-            elif not (isinstance(bc.friction, Real) and bc.friction == 0):
-                law = Friction(bc.friction, bc.exponent)
-                self.frictions.append((mask, Material(law, cells, symmetric=False)))
+            self._bind_fields(bc, mask)
         self._constraints: dict[Space, Constraints] = {}
         self._normals: dict[tuple[Space, Part], Normals] = {}
         self._parts: dict[Part, tuple[Mask, Indices | None]] = {}
@@ -131,6 +111,27 @@ class BoundaryConditions:
                 (self.slip, kinds),
                 (flat, kinds[kinds == WALL]),
             )
+
+    def _bind_fields(self, bc: Condition, mask: Mask) -> None:
+        cells, name = self.boundary.cells, f"The value of {type(bc).__name__}"
+        vector = (cells.dim,)
+        if isinstance(bc, Velocity):
+            self.velocities.append((mask, Field(bc.value, cells, vector, name)))
+        elif isinstance(bc, Pressure):
+            self._tractions.append((mask, Field(bc.value, cells, (), name)))
+        elif isinstance(bc, Traction):
+            self._tractions.append((mask, Field(bc.value, cells, vector, name)))
+            if not _is_zero(bc.stiffness):
+                spring = Material(Spring(bc.stiffness), cells, symmetric=False)
+                self.drags.append(Drag(mask, spring, normal=True))
+        else:
+            velocity = None
+            if bc.velocity is not None:
+                velocity = Field(bc.velocity, cells, vector, "The velocity of Slip")
+                self.moving.append((mask, velocity))
+            if not _is_zero(bc.friction):
+                friction = Material(Friction(bc.friction, bc.exponent), cells, symmetric=False)
+                self.drags.append(Drag(mask, friction, normal=False, velocity=velocity))
 
     def _placed(self, bcs: Iterable[Condition]) -> list[tuple[Condition, Mask]]:
         if not isinstance(bcs, Iterable):
@@ -158,6 +159,10 @@ class BoundaryConditions:
         """For each piece, whether it has one of the selected facets."""
         return self.pieces.sum(mask.astype(float), self.pieces.of_cell[self.boundary.cell]) > 0
 
+    def facets(self, part: Part) -> Mask:
+        """The facets of a part of the boundary that exists."""
+        return self._parts[part][0]
+
     def normals(self, space: Space, part: Part) -> Normals | None:
         """The normals of a part of the boundary at the nodes of ``space``, if it exists."""
         if part in self._parts and (space, part) not in self._normals:
@@ -170,23 +175,6 @@ class BoundaryConditions:
             normals = self.normals(space, "slip"), self.normals(space, "opening")
             self._constraints[space] = constraints(space, self.boundary, self.fixed, *normals)
         return self._constraints[space]
-
-    def velocity(self) -> GivenVelocity:
-        """The present Dirichlet data, with their flux balanced."""
-        boundary, dim = self.boundary, self.boundary.cells.dim
-        nodes = np.eye(dim)
-        if dim == 3:
-            nodes = np.vstack([nodes, nodes[facet_vertices(2)].mean(axis=1)])
-        values = np.zeros((boundary.count, len(nodes) + 1, dim))
-        for mask, field in self._velocities:
-            sites = boundary.sites(mask, np.vstack([nodes, self.rule.barycentric]))
-            data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
-            values[mask, :-1] = data[:, : len(nodes)]
-            values[mask, -1] = self.rule.weights @ data[:, len(nodes) :]
-        values[:, -1] = balanced(values[:, -1], boundary, self.pieces, self.closed)
-        walls = [self._walls] if anywhere(self.comm, self._walls) else []
-        parts = walls + [mask for mask, _ in self._velocities]
-        return GivenVelocity(self, parts, values, largest(self.comm, np.abs(values)))
 
     def tractions(self) -> list[tuple[Mask, Reals]]:
         """The facets of each ``Traction`` and ``Pressure``, and σn at their quadrature points."""

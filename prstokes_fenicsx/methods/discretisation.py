@@ -15,7 +15,8 @@ from prstokes_fenicsx._petsc import multiply
 from prstokes_fenicsx._types import Names, Reals
 from prstokes_fenicsx.boundary.conditions import Condition
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.boundary.placed import BoundaryConditions, GivenVelocity
+from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.methods.forms import Method
 from prstokes_fenicsx.smoothing import smoothing_matrix

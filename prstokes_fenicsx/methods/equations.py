@@ -9,6 +9,7 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import anywhere, on_all_ranks, total
 from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx.boundary.given import given_velocity
 from prstokes_fenicsx.boundary.leaks import leak_correction, leaking
 from prstokes_fenicsx.boundary.modes import Deflation, FreeMotions
 from prstokes_fenicsx.boundary.trace import Trace
@@ -71,17 +72,17 @@ class WeakForm:
         return self.scheme.space(self.scheme.method.tested)
 
     def friction_traces(self, space: Space) -> list[Trace]:
-        """The trace of ``space`` on each wall with friction."""
+        """The trace of ``space`` on which each friction or stiffness acts."""
         conditions = self.scheme.conditions
         return [
-            Trace(space, conditions.boundary, mask, conditions.rule)
-            for mask, _ in conditions.frictions
+            Trace(space, conditions.boundary, drag.mask, conditions.rule, drag.normal)
+            for drag in conditions.drags
         ]
 
     @cached_property
     def traces(self) -> list[Trace]:
-        """The traces on which friction acts."""
-        return self.friction_traces(self.tested) if self.scheme.conditions.frictions else []
+        """The traces of the tested space."""
+        return self.friction_traces(self.tested) if self.scheme.conditions.drags else []
 
 
 class Equations(System):
@@ -103,7 +104,7 @@ class Equations(System):
         self._method, self._conditions = scheme.method, scheme.conditions
         self._limits = self._conditions.constraints(scheme.unknowns)
         self.depth = scheme.depth
-        self.given = self._conditions.velocity()
+        self.given = given_velocity(self._conditions)
         self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
         self.terms = self._terms()
         self._assemble_load()
@@ -116,11 +117,11 @@ class Equations(System):
         with on_all_ranks(cells.comm):
             check_growth(law)
         terms = [Term(np.outer(cells.volumes, rule.weights).ravel(), law, 1.0)]
-        for (mask, friction), trace in zip(
-            conditions.frictions, self.weak_form.traces, strict=True
-        ):
-            law = friction.sample(conditions.boundary.sites(mask, conditions.rule.barycentric))
-            terms.append(Term(trace.weights.ravel(), law, self.depth))
+        self._wall_velocities = []
+        for drag, trace in zip(conditions.drags, self.weak_form.traces, strict=True):
+            sites = conditions.boundary.sites(drag.mask, conditions.rule.barycentric)
+            terms.append(Term(trace.weights.ravel(), drag.material.sample(sites), self.depth))
+            self._wall_velocities.append(drag.velocity.sample(sites) if drag.velocity else None)
         return terms
 
     def _assemble_load(self) -> None:
@@ -139,15 +140,15 @@ class Equations(System):
 
     def _deflation(self, hold: Hold | None) -> Deflation | None:
         scheme, conditions = self.scheme, self._conditions
-        holds = conditions.fixed.copy()
-        for (mask, _), term in zip(conditions.frictions, self.terms[1:], strict=True):
-            holds[mask] = (
+        holds, sprung = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
+        for drag, term in zip(conditions.drags, self.terms[1:], strict=True):
+            (sprung if drag.normal else holds)[drag.mask] = (
                 (term.law.nu(1.0) > 0).reshape(-1, len(conditions.rule.weights)).any(axis=1)
             )
         held = conditions.touches(holds)
         if held.all():
             return None
-        motions = FreeMotions(conditions, scheme.space("p1"), held, self._method.symmetric)
+        motions = FreeMotions(conditions, scheme.space("p1"), held, sprung, self._method.symmetric)
         tested, load = self.weak_form.tested, self.applied
         if motions.present and hold is not None:
             load = (0 if load is None else load) - hold(motions, self.speed)
@@ -155,11 +156,16 @@ class Equations(System):
             return None
         if load is not None:
             motions.check_load(tested, load)
-        duals = []
-        for field in motions.fields():
-            dual = tested.integrate(field, cell_rule(tested, 4), gradient=False)
-            duals.append(self._limits.project(scheme.gathered(dual, self._method.tested)))
-        return Deflation(conditions, scheme.unknowns, motions, np.array(duals))
+        kind, rule, pieces = self._method.tested, cell_rule(tested, 4), conditions.pieces
+        products = [tested.integrate(field, rule, gradient=False) for field in motions.fields()]
+        duals = [self._limits.project(scheme.gathered(row.copy(), kind)) for row in products]
+        deflation = Deflation(conditions, scheme.unknowns, motions, np.array(duals))
+        if conditions.moving:  # Corrections have no free motion, so the lift must have none.
+            moments = np.einsum("kni,ni->nk", products, scheme.mapped(self.lift, kind, self.given))
+            self.lift -= deflation.motion(
+                pieces.sum(moments, pieces.of_node(tested)[: tested.owned])
+            )
+        return deflation
 
     @override
     def strains(self, u: Reals, data: bool) -> list[Reals]:
@@ -168,7 +174,8 @@ class Equations(System):
             kind: scheme.space(kind).ghosted(scheme.mapped(u, kind, self.given if data else None))
             for kind in dict.fromkeys([method.viscous, *([method.tested] if traces else [])])
         }
-        slips = [trace.tangential(local[method.tested]) for trace in traces]
+        walls = zip(traces, self._wall_velocities, strict=True)
+        slips = [trace.part(local[method.tested], less if data else None) for trace, less in walls]
         return [self.weak_form.kernels.strain(local[method.viscous]), *slips]
 
     def parts(self, stresses: Sequence[Stress]) -> tuple[Reals, Reals | None]:

@@ -21,7 +21,7 @@ class Term(NamedTuple):
     """A sum Σ weights A(Q) : Q(v) over quadrature points, where Q is linear in the velocity.
 
     The first term of a system is the viscous one, with the same number of points in every cell.
-    The others are wall friction, where Q is the slip velocity.
+    The others are a wall's friction or a surface's stiffness, where Q is a part of the velocity.
 
     Attributes:
         weights: The quadrature weights.

@@ -10,7 +10,7 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import on_all_ranks, reduced
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.boundary.placed import GivenVelocity
+from prstokes_fenicsx.boundary.given import GivenVelocity
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import Rule

@@ -39,10 +39,10 @@ class Reactions:
             self._others = (0 if self._others is None else self._others) + added.nodal
             self._known -= added.tractions
         walls = zip(
-            self._scheme.conditions.frictions, equations.weak_form.traces, stresses[1:], strict=True
+            self._scheme.conditions.drags, equations.weak_form.traces, stresses[1:], strict=True
         )
-        for (mask, _), trace, (factor, slip) in walls:
-            self._known[mask] -= trace.totals(factor * slip)
+        for drag, trace, (factor, slip) in walls:
+            self._known[drag.mask] -= trace.totals(factor * slip)
 
     @cached_property
     def _on_facets(self) -> Reals:

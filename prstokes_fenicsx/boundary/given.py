@@ -1,0 +1,80 @@
+"""The velocity that the conditions give on the boundary, at one time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from prstokes_fenicsx._parallel import anywhere, largest
+from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx.boundary.balance import balanced
+from prstokes_fenicsx.boundary.placed import BoundaryConditions, Part
+from prstokes_fenicsx.geometry.quadrature import facet_vertices
+from prstokes_fenicsx.spaces.space import Space
+
+
+@dataclass(frozen=True)
+class GivenVelocity:
+    """The data on each boundary facet: at its vertices and edges, then its mean.
+
+    Attributes:
+        conditions: The boundary conditions.
+        parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
+        values: The data, by facet, node and component. On a slip wall, they are its own velocity.
+        speed: Their largest component on all ranks.
+    """
+
+    conditions: BoundaryConditions
+    parts: list[Mask]
+    values: Reals
+    speed: float
+
+    def lift(self, space: Space, means: bool = True) -> Reals:
+        """The owned array that has the data in the constrained directions, and zero elsewhere.
+
+        Where conditions meet, a zero velocity wins, and otherwise the last one; but a flat slip
+        wall stays tight. Without ``means``, the nodes of facets are left out.
+        """
+        lift = np.zeros((space.owned, space.dim))
+        if not self.speed:
+            return lift
+        values = self.values[:, space.basis.roles]
+        values[:, -1] *= means
+        fixed, still = np.zeros((2, space.owned), dtype=bool)
+        for mask in self.parts:
+            nodes = self.conditions.boundary.nodes(space, mask)
+            counts = space.count(nodes)[: space.owned]
+            on = np.flatnonzero((counts > 0) & ~still)
+            lift[on] = space.accumulate(nodes, values[mask])[on] / counts[on, None]
+            fixed[on], still[on] = True, np.abs(lift[on]).max(axis=1) <= 1e-12 * self.speed
+        if (flat := self.conditions.normals(space, "flat")) is not None:
+            lift = flat.tangential(lift)
+        if self.conditions.moving:
+            lift[fixed & ~still] += self._across(space, "flat", values)[fixed & ~still]
+            lift[~fixed] = self._across(space, "slip", values)[~fixed]
+        return lift
+
+    def _across(self, space: Space, part: Part, values: Reals) -> Reals:
+        """The owned array that has the normal components of ``values`` on some slip walls."""
+        normals = self.conditions.normals(space, part)
+        assert normals is not None
+        return normals.matching(values[self.conditions.facets(part)])
+
+
+def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
+    """The present data, with their flux balanced."""
+    boundary, rule, dim = conditions.boundary, conditions.rule, conditions.boundary.cells.dim
+    nodes = np.eye(dim)
+    if dim == 3:
+        nodes = np.vstack([nodes, nodes[facet_vertices(2)].mean(axis=1)])
+    values = np.zeros((boundary.count, len(nodes) + 1, dim))
+    for mask, field in conditions.velocities + conditions.moving:
+        sites = boundary.sites(mask, np.vstack([nodes, rule.barycentric]))
+        data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
+        values[mask, :-1] = data[:, : len(nodes)]
+        values[mask, -1] = rule.weights @ data[:, len(nodes) :]
+    values[:, -1] = balanced(values[:, -1], boundary, conditions.pieces, conditions.closed)
+    walls = [conditions.walls] if anywhere(boundary.comm, conditions.walls) else []
+    parts = walls + [mask for mask, _ in conditions.velocities]
+    return GivenVelocity(conditions, parts, values, largest(boundary.comm, np.abs(values)))
