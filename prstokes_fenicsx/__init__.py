@@ -10,6 +10,7 @@ _stack.check()
 
 from prstokes_fenicsx.boundary.conditions import Pressure, Slip, Traction, Velocity
 from prstokes_fenicsx.io.meshes import read_mesh
+from prstokes_fenicsx.io.periodic import periodic_mesh
 from prstokes_fenicsx.laws import (
     CarreauYasuda,
     Cross,
@@ -53,5 +54,6 @@ __all__ = [
     "TensorLaw",
     "Traction",
     "Velocity",
+    "periodic_mesh",
     "read_mesh",
 ]

@@ -59,7 +59,9 @@ def _bridges(p1: Space, cr: Space) -> tuple[Indices, Indices, Indices, Reals]:
     """The cell and the apex of each bridge, the global number of its other end, and its length."""
     cells, flat = p1.cells, np.flatnonzero(p1.cells.aspect_ratios > 1 / SHORT)
     diameters = cells.edge_lengths[flat].max(axis=1).repeat(p1.dim + 1)
-    x, numbers = cells.corners[flat].reshape(-1, p1.dim), p1.numbers[p1.nodes[flat]].ravel()
+    # An apex is measured from the middle of its facet, which holds across a periodic seam too.
+    corners, numbers = cells.corners[flat], p1.numbers[p1.nodes[flat]].ravel()
+    x = (corners - corners.mean(axis=1, keepdims=True)).reshape(-1, p1.dim) * (1 + 1 / p1.dim)
     mine = np.column_stack([x, numbers, diameters])
     theirs = cr.accumulate(cr.nodes[flat], mine)[cr.nodes[flat].ravel()] - mine
     lengths = np.linalg.norm(theirs[:, :-2] - x, axis=1)

@@ -12,6 +12,7 @@ from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import simplex_rule
+from prstokes_fenicsx.spaces.seam import seam_shifts
 from prstokes_fenicsx.spaces.space import Space
 
 
@@ -70,7 +71,10 @@ class FreeMotions:
         )
         misses = misses @ whiten[piece] / allowed[:, None, None]
         counts = pieces.sum(np.ones(len(nodes)), piece).clip(1)
-        sizes, axes = np.linalg.eigh(pieces.sum(misses.transpose(0, 2, 1) @ misses, piece))
+        resistance = pieces.sum(misses.transpose(0, 2, 1) @ misses, piece)
+        if cells.periodic:
+            resistance += counts[:, None, None] * self._seam_resistance(p1, whiten)
+        sizes, axes = np.linalg.eigh(resistance)
         free = (sizes < counts[:, None]) & ~held[:, None]
         self._weights = whiten @ axes * free[:, None]
         self._slack = 1e-6 + pieces.sum(bend**2, piece) / counts
@@ -103,6 +107,18 @@ class FreeMotions:
         self._weights = weights @ axes[:, ::-1].mT * free[:, None]
         self.count = int(free.sum(axis=1).max())
         return bool(free.sum() < (~absent).sum())
+
+    def _seam_resistance(self, p1: Space, whiten: Reals) -> Reals:
+        """The mean square of the motions' jumps across a periodic seam, over what is allowed.
+
+        It leaves the translations, and in 3D the rotation about a single shift.
+        """
+        cell, shifts = seam_shifts(p1)
+        piece = self._pieces.of_cell[cell]
+        jumps = rigid_motions(shifts, self._rotations) - rigid_motions(0 * shifts, self._rotations)
+        jumps = jumps.transpose(1, 2, 0) @ whiten[piece] / max(1e-6, 100 * p1.cells.round_off)
+        counts = self._pieces.sum(np.ones(len(cell)), piece).clip(1)
+        return self._pieces.sum(jumps.transpose(0, 2, 1) @ jumps, piece) / counts[:, None, None]
 
     def _rigid(self, x: Reals, piece: Indices) -> Reals:
         return rigid_motions(x - self._centres[piece], self._rotations)

@@ -51,6 +51,11 @@ def _check(msh: mesh.Mesh) -> None:
         raise ValueError("The mesh has no cells.")
 
 
+def is_periodic(msh: mesh.Mesh) -> bool:
+    """Whether the topology joins points that the geometry keeps apart. Alike on all ranks."""
+    return bool(msh.geometry.index_map().size_global > msh.topology.index_map(0).size_global)
+
+
 def _adjugate(jacobians: Reals) -> Reals:
     if jacobians.shape[1] == 2:
         return jacobians[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1.0, -1.0], [-1.0, 1.0]])
@@ -70,6 +75,7 @@ class Cells:
         determinants: det J, of either sign.
         volumes: The cells' measures.
         width: The mean cell size.
+        periodic: Whether the cells at one vertex may have it at different places.
     """
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -77,6 +83,7 @@ class Cells:
         self.msh = msh
         self.comm = lasting_communicator(msh.comm)
         self.dim: int = msh.topology.dim
+        self.periodic = is_periodic(msh)
         cell_map = msh.topology.index_map(self.dim)
         self.count: int = cell_map.size_local
         self.first: int = cell_map.local_range[0]

@@ -21,6 +21,7 @@ from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.methods.forms import Method
 from prstokes_fenicsx.smoothing import smoothing_matrix
 from prstokes_fenicsx.spaces.basis import Basis, Kind, basis
+from prstokes_fenicsx.spaces.seam import refuse_torn_seam
 from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
@@ -45,20 +46,28 @@ class Discretisation:
         self.cells, self.comm, self.method, self.degree = cells, cells.comm, method, degree
         self._spaces: dict[Basis, Space] = {}
         self._smoother: PETSc.Mat | None = None
+        self._check_seam()
         self.boundary = Boundary(self.space("cr"), facet_tags, names)
         self.boundary.refuse_folds()
         self.conditions = BoundaryConditions(self.boundary, bcs, degree)
         self.unknowns = self.space(method.unknowns)
         self.depth = self._depth()
 
+    def _check_seam(self) -> None:
+        if self.cells.periodic:
+            refuse_torn_seam(self.space("p1"), self.space("cr"))
+
     def _depth(self) -> float:
-        return self.cells.volume / total(self.comm, self.boundary.areas)
+        # A periodic domain may have no surface. Any other has more than this, a disc 5.7 for 5.
+        least = 5 * self.cells.volume / self.cells.diameter
+        return self.cells.volume / max(total(self.comm, self.boundary.areas), least)
 
     def moved(self) -> Discretisation:
         """The same at the mesh's present coordinates. It shares all that is topology alone."""
         twin = copy.copy(self)
         twin.cells, twin._smoother = self.cells.moved(), None
         twin._spaces = {key: space.moved(twin.cells) for key, space in self._spaces.items()}
+        twin._check_seam()
         twin.boundary = self.boundary.moved(twin.space("cr"))
         twin.conditions = self.conditions.moved(twin.boundary)
         twin.unknowns, twin.depth = twin.space(self.method.unknowns), twin._depth()

@@ -11,21 +11,27 @@ import ufl
 from dolfinx import fem, mesh
 
 from prstokes_fenicsx._parallel import offset
+from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric, split_simplices
+from prstokes_fenicsx.io.joined_mesh import mesh_arrays, rows_at
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
-from prstokes_fenicsx.spaces.space import Space
 
 
-def _split_mesh(p1: Space) -> mesh.Mesh:
-    """Split each cell on the rank that owns it. Part ``s`` has the centroid for vertex ``s``."""
-    cells, comm, dim = p1.cells, p1.comm, p1.dim
-    # A rank hands in its vertices and then its centroids, which shifts the vertices' numbers.
-    first = offset(comm, p1.owned) + cells.first
-    numbers = p1.ghosted(np.repeat(first + np.arange(p1.owned, dtype=float), dim))[:, 0]
-    parts = np.repeat(numbers.astype(np.int64)[p1.nodes][:, None], dim + 1, axis=1)
+def _split_mesh(cells: Cells) -> mesh.Mesh:
+    """Split each cell on the rank that owns it. Part ``s`` has the centroid for vertex ``s``.
+
+    The sides of a periodic mesh come apart, so that DOLFINx's writers can draw the function.
+    """
+    comm, dim = cells.comm, cells.dim
+    with cells.restored():
+        nodes, _, points = mesh_arrays(cells.msh)
+    # A rank hands in its nodes and then its centroids, which shifts the nodes' numbers.
+    first = offset(comm, len(points)) + cells.first
+    numbers = rows_at(comm, first + np.arange(len(points)), nodes)
+    parts = np.repeat(numbers[:, None], dim + 1, axis=1)
     corner = np.arange(dim + 1)
-    parts[:, corner, corner] = first + p1.owned + np.arange(cells.count)[:, None]
-    x = np.vstack([p1.coordinates(), cells.corners.mean(axis=1)])
+    parts[:, corner, corner] = first + len(points) + np.arange(cells.count)[:, None]
+    x = np.vstack([points, cells.corners.mean(axis=1)])
 
     def stay(*arguments: Any) -> Any:
         ranks = np.full((cells.count * (dim + 1), 1), comm.rank, dtype=np.int32)
@@ -38,7 +44,7 @@ def _split_mesh(p1: Space) -> mesh.Mesh:
 def split_function(flow: DiscreteFlow) -> fem.Function:
     """The velocity, exactly: of degree 2 in 2D and 3 in 3D."""
     cells, dim = flow.scheme.cells, flow.scheme.cells.dim
-    split = _split_mesh(flow.scheme.space("p1"))
+    split = _split_mesh(cells)
     V = fem.functionspace(split, ("Lagrange", dim, (dim,)))
     points = (barycentric(V.element.interpolation_points) @ split_simplices(dim))[..., 1:]
     table = flow.space.basis.values(np.ascontiguousarray(points.reshape(-1, dim)))

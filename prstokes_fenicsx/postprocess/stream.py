@@ -67,7 +67,8 @@ def _at_vertices(flow: DiscreteFlow) -> Reals:
     if largest(comm, np.abs(miss)) > 1e-4 * largest(comm, np.abs(fluxes)):
         raise ValueError(
             "This flow has no single-valued stream function: there is a net flux through the "
-            "boundary of a hole, or the velocity has not converged to a divergence-free one."
+            "boundary of a hole or across a period, or the velocity has not converged to a "
+            "divergence-free one."
         )
     return values
 

@@ -107,8 +107,15 @@ class Space:
         return self.accumulate(nodes, np.ones((nodes.size, 1)))[:, 0]
 
     def coordinates(self) -> Reals:
-        """The position of each owned node."""
-        return self.from_cells(self.basis.positions @ self.cells.corners)
+        """The position of each owned node; on a periodic seam, the lowest of the leftmost."""
+        x = self.basis.positions @ self.cells.corners
+        if not self.cells.periodic:
+            return self.from_cells(x)
+        route, nodes = to_owners(self.cells, self.V, self.nodes.ravel())
+        x = route.send(x.reshape(-1, self.dim))
+        # The weights order the axes, and unlike a sort by each in turn they ignore round-off.
+        order = np.lexsort((x @ [1, 1e-3, 1e-6][: self.dim], nodes))
+        return x[order[np.unique(nodes[order], return_index=True)[1]]]
 
     def from_cells(self, values: Reals) -> Reals:
         """The owned array that has the ``values``, which are given by owned cell and node."""
