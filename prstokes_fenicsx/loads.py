@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import numpy.typing as npt
 
 from prstokes_fenicsx._types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.geometry.search import locate, shared_array
+from prstokes_fenicsx.spaces.centroid_hat import load_work, point_work
 from prstokes_fenicsx.spaces.space import Space, sum_by
 
 #: Returns the owned array of ⟨f, v⟩ for the basis functions v, with the data's present values.
-Assembler = Callable[[], Reals]
+#: It adds the work on the hat functions of the cells' centroids to its argument.
+Assembler = Callable[[Reals], Reals]
 
 
 class Load:
@@ -60,7 +61,7 @@ class _Sum(Load):
 
     def _assembler(self, space: Space, rule: Rule) -> Assembler:
         parts = [part._assembler(space, rule) for part in self._parts]
-        return lambda: np.asarray(sum(part() for part in parts))
+        return lambda hat_load: np.asarray(sum(part(hat_load) for part in parts))
 
     def _body_forces(self, cells: Cells) -> list[Field]:
         return [force for part in self._parts for force in part._body_forces(cells)]
@@ -68,7 +69,16 @@ class _Sum(Load):
 
 def _integral(field: Field, space: Space, rule: Rule) -> Assembler:
     field.prepare(rule.points)
-    return partial(space.integrate, field.values, rule, gradient=len(field.shape) == 2)
+
+    def assemble(hat_load: Reals) -> Reals:
+        def values(sites: CellPoints) -> Reals:
+            data = field.values(sites)
+            hat_load[sites.index] += load_work(data, rule, space.cells.inverses[sites.index])
+            return data
+
+        return space.integrate(values, rule, gradient=len(field.shape) == 2)
+
+    return assemble
 
 
 class BodyForce(Load):
@@ -127,4 +137,11 @@ class PointForces(Load):
         shares = (forces / hits.counts[:, None])[hits.points]
         table, jacobians = space.basis.values(hits.reference), cells.jacobians[hits.cells]
         moments = space.tested(np.einsum("pi,pia,panj->pnj", shares, jacobians, table), hits.cells)
-        return space.summed(sum_by(space.nodes[hits.cells], moments, space.local)).copy
+        nodal = space.summed(sum_by(space.nodes[hits.cells], moments, space.local))
+        work = point_work(cells, hits.cells, hits.reference, shares)
+
+        def assemble(hat_load: Reals) -> Reals:
+            hat_load += work
+            return nodal.copy()
+
+        return assemble

@@ -32,6 +32,7 @@ from prstokes_fenicsx.methods.matrices import MethodMatrices
 from prstokes_fenicsx.nonlinear.continuation import ContinuedIteration
 from prstokes_fenicsx.nonlinear.iteration import NONLINEAR_SOLVERS, Controls, Iteration, Step
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.postprocess.pressure import cell_forces
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.solution import ConvergenceError, Solution
 from prstokes_fenicsx.stepping import (
@@ -230,8 +231,9 @@ class StokesProblem:
         state.points[0].check_monotone()
         p = state.p - (pieces.means(state.p) * conditions.closed)[pieces.of_cell]
         material, floor = self._weak_form.material.frozen(), state.points[0].floor
-        flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, floor)
         forces = momentum.final_forces(state.u) if momentum else None
+        inner = cell_forces(equations, state.stresses()[0], forces)
+        flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, inner, floor)
         reactions = Reactions(equations, state.stresses(), p, forces)
         past = (step.time, step.earlier) if step else ()
         solution = Solution(flow, reactions, iteration.history, *past)

@@ -17,8 +17,9 @@ from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
 from prstokes_fenicsx.geometry.search import shared_array
 from prstokes_fenicsx.nonlinear.iteration import Step
 from prstokes_fenicsx.output.formats import write_flow
-from prstokes_fenicsx.postprocess import errors
+from prstokes_fenicsx.postprocess import errors, probes
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.postprocess.pressure import pressure_function
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
@@ -83,6 +84,16 @@ class Solution:
     def _velocity(self) -> Expr:
         return Correction(self._cells.msh).tabulated(self._flow.space, self._flow.smooth)
 
+    @property
+    def pressure(self) -> fem.Function:
+        """A DG1 pressure whose cell means are :attr:`p`; of second order with ``"conforming"``."""
+        self._refuse_moved("pressure")
+        return self._pressure
+
+    @cached_property
+    def _pressure(self) -> fem.Function:
+        return pressure_function(self._scheme, self._flow.pressure)
+
     @cached_property
     def dx(self) -> ufl.Measure:
         """The measure with a quadrature rule on each sub-simplex of the barycentric split."""
@@ -98,10 +109,10 @@ class Solution:
 
     @property
     def stress(self) -> Expr:
-        """The total stress σ = A(Q) - p I, in UFL."""
+        """The total stress σ = A(Q) - :attr:`pressure` I, in UFL."""
         self._refuse_moved("stress")
         Q, _, t = self._strain
-        return self._flow.material.stress(Q, t) - self.p * ufl.Identity(self._cells.dim)
+        return self._flow.material.stress(Q, t) - self._pressure * ufl.Identity(self._cells.dim)
 
     @property
     def viscosity(self) -> Expr:
@@ -119,9 +130,16 @@ class Solution:
         """Return :attr:`velocity`, exactly, as a Lagrange function on the split mesh."""
         return split_function(self._flow)
 
-    def eval(self, points: npt.ArrayLike) -> Reals:
-        """Return :attr:`velocity` at (n, d) ``points``, the same on all ranks; NaN outside."""
-        return self._flow.at(shared_array(self._cells, points, "The array of points"))
+    def eval(self, points: npt.ArrayLike, quantity: str = "velocity") -> Reals:
+        """Return a quantity at (n, d) ``points``, the same on all ranks; NaN outside the mesh.
+
+        Args:
+            points: The points, the same on all ranks. One between cells gets their mean.
+            quantity: ``"velocity"``, of shape (n, d); ``"pressure"``, ``"viscosity"`` or
+                ``"shear_rate"``, of shape (n,); or ``"stress"``, of shape (n, d, d).
+        """
+        points = shared_array(self._cells, points, "The array of points")
+        return probes.evaluate(self._flow, points, quantity)
 
     def flux(self, on: Place = None) -> float:
         """Return the outward flux through a place."""
@@ -158,7 +176,8 @@ class Solution:
         """Write velocity, pressure, viscosity and shear rate to a .xdmf, .bp or .pvd file.
 
         The velocity is written at the vertices, and with ``degree=2`` at the edges' midpoints too.
-        The others are cell means. Missing folders are made. On failure, ``OSError`` is raised on
+        The others are cell means, and ``nodal_pressure`` is :attr:`pressure`, averaged at the
+        vertices. Missing folders are made. On failure, ``OSError`` is raised on
         all ranks and an earlier result stays intact.
         """
         write_flow(self._flow, path, degree, self.time)

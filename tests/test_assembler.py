@@ -18,7 +18,7 @@ def both(msh, law, **options):
 
 
 def assert_same(flow, expected):
-    for name in ("u", "p"):
+    for name in ("u", "p", "pressure"):
         a, b = (getattr(each, name).x.array for each in (flow, expected))
         assert peak(a - b) < 1e-8 * peak(b)
 

@@ -48,6 +48,7 @@ def test_files_read_back(dim, method, shared_path):
         assert distance(frame.velocity, np.outer(4 * frame.points[:, 1], [1, 0, 0])) < 1e-7
         assert distance(frame.viscosity, 1.5) < 1e-6
         assert distance(frame.shear_rate, 4.0) < 1e-6
+        assert distance(frame.nodal_pressure, 0.5 - frame.points[:, 1]) < 1e-6
         assert distance(frame.pressure, 0.5 - frame.points[frame.cells, 1].mean(axis=1)) < 1e-6
     assert not [file for file in folder.iterdir() if file.name.startswith(".")]
 

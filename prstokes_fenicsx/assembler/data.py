@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -16,6 +18,7 @@ from prstokes_fenicsx.loads import Assembler, Load
 from prstokes_fenicsx.methods.equations import WeakForm
 from prstokes_fenicsx.methods.interface import Tangent
 from prstokes_fenicsx.methods.matrices import _dense
+from prstokes_fenicsx.spaces.centroid_hat import load_work
 from prstokes_fenicsx.spaces.correction import rule_measure
 from prstokes_fenicsx.spaces.space import Space
 
@@ -29,7 +32,7 @@ class FormLoad(Load):
         assemble: Gives the part of the load that is in the forms, once they are compiled.
     """
 
-    assemble: Assembler
+    assemble: Callable[[], Reals]
 
     def __init__(self, load: Load, space: Space, rule: Rule) -> None:
         cells, self._load = space.cells, load
@@ -57,10 +60,12 @@ class FormLoad(Load):
             if not part._integrands(space.cells)
         ]
 
-        def assemble() -> Reals:
+        def assemble(hat_load: Reals) -> Reals:
             for field, values in self._fields:
-                values.assign(np.moveaxis(field.sample(self._sites), -1, 0))
-            return sum((other() for other in others), self.assemble())
+                data = field.sample(self._sites)
+                values.assign(np.moveaxis(data, -1, 0))
+                hat_load += load_work(data, rule, space.cells.inverses)
+            return sum((other(hat_load) for other in others), self.assemble())
 
         return assemble
 

@@ -106,8 +106,8 @@ class Field:
         constant = all(isinstance(leaf, fem.Constant) for leaf in leaves)
         self.uniform = self.expression is not None and constant
 
-    def prepare(self, reference: Reals) -> None:
-        """Make ready for :meth:`values` at the points ``reference``. Collective."""
+    def prepare(self, reference: Reals | None) -> None:
+        """Make ready for :meth:`values` at the points ``reference``, or at any. Collective."""
         self._leaves.prepare(reference)
 
     def values(self, sites: CellPoints) -> Reals:

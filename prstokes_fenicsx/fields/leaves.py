@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import basix
 import numpy as np
 import ufl.classes as uc
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
 from prstokes_fenicsx._jit import compile_expression
 from prstokes_fenicsx._types import Expr, Reals
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells
-from prstokes_fenicsx.geometry.quadrature import facet_vertices
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells, ScatteredPoints
+from prstokes_fenicsx.geometry.quadrature import SIMPLEX, facet_vertices
 
 
 def _facet_vectors(sites: CellPoints) -> Reals:
@@ -51,6 +52,14 @@ def _quadrature_points(element: Any) -> Iterator[Reals]:
         yield element.custom_quadrature()[0]
 
 
+def _interpolating_element(node: Expr, dim: int) -> basix.finite_element.FiniteElement:
+    """An element that holds a leaf on each cell: a ``Function`` is a polynomial there."""
+    degree, variant = estimate_total_polynomial_degree(node), basix.LagrangeVariant.gl_centroid
+    return basix.create_element(
+        basix.ElementFamily.P, SIMPLEX[dim], degree, variant, discontinuous=True
+    )
+
+
 class Leaves:
     """The leaves ``nodes`` of the programs of the field or law ``name``."""
 
@@ -59,13 +68,16 @@ class Leaves:
         self._nodes = list(dict.fromkeys(nodes))
         self._compiled: dict[tuple[Expr, bytes], fem.Expression] = {}
 
-    def prepare(self, reference: Reals) -> None:
-        """Compile what is needed at the points ``reference``, once. Collective."""
+    def prepare(self, reference: Reals | None) -> None:
+        """Compile what is needed at the points ``reference``, or at scattered ones. Collective."""
         for node in self._nodes:
-            direct = isinstance(node, (uc.SpatialCoordinate, fem.Constant, *_OF_FACETS))
-            if not direct and (key := (node, reference.tobytes())) not in self._compiled:
-                self._check(node, reference)
-                self._compiled[key] = compile_expression(self._cells.comm, node, reference)
+            if isinstance(node, (uc.SpatialCoordinate, fem.Constant, *_OF_FACETS)):
+                continue
+            dim = self._cells.dim
+            points = _interpolating_element(node, dim).points if reference is None else reference
+            if (key := (node, points.tobytes())) not in self._compiled:
+                self._check(node, points)
+                self._compiled[key] = compile_expression(self._cells.comm, node, points)
 
     def _check(self, node: Expr, reference: Reals) -> None:
         """Refuse what FFCx would evaluate wrongly at the points ``reference``."""
@@ -100,6 +112,11 @@ class Leaves:
             return np.repeat(_OF_FACETS[type(node)](sites), sites.shape[1], axis=-1)
         if not len(sites.index):
             return np.empty((*node.ufl_shape, 0))
+        if isinstance(sites, ScatteredPoints):
+            element = _interpolating_element(node, self._cells.dim)
+            nodal = self._values(node, CellPoints(self._cells, element.points, sites.index))
+            shapes = np.asarray(element.tabulate(0, sites.reference))[0, :, :, 0]
+            return (nodal.reshape(*node.ufl_shape, *shapes.shape) * shapes).sum(axis=-1)
         values = self._compiled[node, sites.reference.tobytes()].eval(self._cells.msh, sites.index)
         if sites.pick is not None:
             values = values[np.arange(len(values))[:, None], sites.pick]

@@ -105,8 +105,8 @@ class Material:
         stress = ufl.replace(self._stress, {self.Q: Q})
         return ufl.sym(stress) if self.symmetric else stress
 
-    def prepare(self, reference: Reals) -> None:
-        """Make ready for :meth:`values` at the points ``reference``. Collective."""
+    def prepare(self, reference: Reals | None) -> None:
+        """Make ready for :meth:`values` at the points ``reference``, or at any. Collective."""
         self._leaves.prepare(reference)
         for field in self._fields.values():
             field.prepare(reference)
@@ -164,3 +164,12 @@ class PointLaw:
         assert program is not None
         values = program({**self.leaves, self.material.Q: np.tensordot(frame, Q, (0, 0))})
         return np.broadcast_to(np.tensordot(frame, values, 2), Q.shape)
+
+    def relaxed_stress(self, Q: Reals, floor: float) -> Reals:
+        """A(Q) of any law, continued linearly along each ray below |Q| = ``floor``."""
+        t = np.sqrt(np.einsum("mp,mp->p", Q, Q))
+        if self.isotropic:
+            return self.nu(np.maximum(t, floor)) * Q
+        with np.errstate(all="ignore"):
+            stretch = np.maximum(floor / t, 1)
+            return np.where(t > 0, self.stress(Q * stretch) / stretch, 0)

@@ -231,3 +231,10 @@ class CellPoints:
         else:
             x = np.einsum("cai,cqa->icq", corners, weights[self.pick])
         return x.reshape(self.cells.dim, -1)
+
+
+class ScatteredPoints(CellPoints):
+    """Points anywhere: row i of ``reference`` lies in the cell ``index[i]``."""
+
+    def __init__(self, cells: Cells, reference: Reals, index: Indices) -> None:
+        super().__init__(cells, reference, index, np.arange(len(index))[:, None])

@@ -17,7 +17,7 @@ from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.fields.monotone import check_growth
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, Rule, simplex_rule, split_rule
-from prstokes_fenicsx.loads import Load
+from prstokes_fenicsx.loads import Assembler, Load
 from prstokes_fenicsx.methods.discretisation import Discretisation
 from prstokes_fenicsx.methods.interface import Stress, System, Term
 from prstokes_fenicsx.methods.kernels import Kernels
@@ -47,7 +47,7 @@ class WeakForm:
         self.rule = cell_rule(viscous, degree)
         self.kernels = Kernels(viscous, self.rule, material.frame)
         material.prepare(self.rule.points)
-        self.assemble_load: Callable[[], Reals] | None = None
+        self.assemble_load: Assembler | None = None
         if load is not None:
             self.take_load(load)
 
@@ -56,7 +56,7 @@ class WeakForm:
         rule = cell_rule(self.tested, self.scheme.degree or DATA_DEGREE)
         self.assemble_load = self._tightened(load._assembler(self.tested, rule), load)
 
-    def _tightened(self, assemble: Callable[[], Reals], load: Load) -> Callable[[], Reals]:
+    def _tightened(self, assemble: Assembler, load: Load) -> Assembler:
         """The load without the work that a gradient would do through curved slip walls."""
         conditions, tested = self.scheme.conditions, self.tested
         if tested.basis.affine or not anywhere(tested.comm, conditions.slip):
@@ -64,7 +64,7 @@ class WeakForm:
         mask, forces = leaking(conditions, tested), load._body_forces(tested.cells)
         if not (forces and anywhere(tested.comm, mask)):
             return assemble
-        return lambda: assemble() + leak_correction(conditions, tested, mask, forces)
+        return lambda hats: assemble(hats) + leak_correction(conditions, tested, mask, forces)
 
     @property
     def tested(self) -> Space:
@@ -91,6 +91,7 @@ class Equations(System):
     Attributes:
         given: The Dirichlet data.
         applied: The load with the given tractions, on the tested space, if there is any.
+        hat_load: The load's work on the hat function of each cell's centroid.
         tractions: The integral of the given traction over each boundary facet.
     """
 
@@ -126,7 +127,8 @@ class Equations(System):
 
     def _assemble_load(self) -> None:
         weak_form, conditions = self.weak_form, self._conditions
-        self.applied = weak_form.assemble_load() if weak_form.assemble_load else None
+        self.hat_load = np.zeros((self.cells.count, self.cells.dim))
+        self.applied = weak_form.assemble_load(self.hat_load) if weak_form.assemble_load else None
         self.tractions = np.zeros_like(conditions.boundary.normals)
         for mask, values in conditions.tractions():
             trace = Trace(weak_form.tested, conditions.boundary, mask, conditions.rule)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from prstokes_fenicsx._types import Reals, override
-from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.fields.monotone import check_monotone, check_runaway, not_monotone
 from prstokes_fenicsx.geometry.cells import blocks
 from prstokes_fenicsx.methods.interface import Stress, Tangent, Term
@@ -153,20 +152,13 @@ class StrainState:
 class TensorStrainState(StrainState):
     """The same for a law that gives A(Q) itself. Here ν is the secant A(Q) : Q / |Q|²."""
 
-    def _relaxed(self, law: PointLaw, Q: Reals) -> Reals:
-        """A(Q), continued linearly along each ray below the floor."""
-        t = np.sqrt(dot(Q, Q))
-        with np.errstate(all="ignore"):
-            stretch = np.maximum(self.floor / t, 1)
-            return np.where(t > 0, law.stress(Q * stretch) / stretch, 0)
-
     @override
     def evaluate(self, floor: float) -> None:
         super().evaluate(floor)
         self._stress = np.empty_like(self.Q)
         for block, law in self._blocks:
             Q, t = self.Q[:, block], self.t[block]
-            self._stress[:, block] = self._relaxed(law, Q)
+            self._stress[:, block] = law.relaxed_stress(Q, self.floor)
             np.divide(dot(self._stress[:, block], Q), t * t, out=self.nu[block], where=t * t > 0)
 
     @override
@@ -182,7 +174,7 @@ class TensorStrainState(StrainState):
         full = np.empty((len(nu), *identity.shape))
         for block, law in self._blocks:
             Q, h = self.Q[:, block], _STEP * np.maximum(self.t[block], self.floor)
-            moved = np.array([self._relaxed(law, Q + h * unit[:, None]) for unit in identity])
+            moved = np.array([law.relaxed_stress(Q + h * e[:, None], self.floor) for e in identity])
             slopes = ((moved - self._stress[:, block]) / h).transpose(2, 1, 0)
             even, odd = (slopes + slopes.mT) / 2, (slopes - slopes.mT) / 2
             even += (nu[block] - (1 - 1e-4) * self.nu[block])[:, None, None] * identity
@@ -203,7 +195,7 @@ class TensorStrainState(StrainState):
         def at(length: float) -> float:
             result = 0.0
             for block, law in self._blocks:
-                stress = self._relaxed(law, self.Q[:, block] + length * step[:, block])
+                stress = law.relaxed_stress(self.Q[:, block] + length * step[:, block], self.floor)
                 result += float(self.weights[block] @ dot(stress, step[:, block]))
             return result
 

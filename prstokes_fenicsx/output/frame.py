@@ -16,6 +16,7 @@ from prstokes_fenicsx._types import Indices, Reals, Table
 from prstokes_fenicsx.geometry.cells import Cells
 from prstokes_fenicsx.geometry.quadrature import SIMPLEX
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.postprocess.pressure import vertex_means
 
 #: The edges of VTK's and XDMF's quadratic cells, in their order. A triangle has the first three.
 _VTK_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
@@ -141,7 +142,7 @@ class Frame:
 
 
 def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
-    """The velocity at the nodes of cells of ``degree``, and the cell means of the other fields."""
+    """Velocity and pressure at the nodes of cells of ``degree``, and the scalars' cell means."""
     cells, space = flow.scheme.cells, flow.space
     with on_all_ranks(cells.comm):
         check_degree(degree)
@@ -152,9 +153,10 @@ def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
     velocity[:, :corners] = unknowns[:, :corners]  # The same, without round-off.
     with cells.restored():  # The law's coefficients may depend on the coordinates.
         viscosity, shear_rate = flow.cell_means()
+    pressure = piece.nodes @ vertex_means(flow.scheme, flow.pressure)[..., None]
     return Frame(
         piece,
         time,
-        {"velocity": piece.at_points(velocity)},
+        {"velocity": piece.at_points(velocity), "nodal_pressure": piece.at_points(pressure)},
         {"pressure": flow.p, "viscosity": viscosity, "shear_rate": shear_rate},
     )

@@ -8,16 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import on_all_ranks, reduced
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._types import Indices, Reals
 from prstokes_fenicsx.boundary.given import GivenVelocity
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.geometry.cells import CellPoints
 from prstokes_fenicsx.geometry.quadrature import Rule
-from prstokes_fenicsx.geometry.search import locate
 from prstokes_fenicsx.methods.discretisation import Discretisation
 from prstokes_fenicsx.methods.equations import cell_rule
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.postprocess.pressure import CellForces, corner_pressures
+from prstokes_fenicsx.spaces.space import Space
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class DiscreteFlow:
         given: The Dirichlet data.
         u: The owned unknowns.
         p: The pressure on the owned cells.
+        forces: The forces that its gradient balances in each of them.
         floor: The least |Q| at which the viscosity is evaluated.
     """
 
@@ -38,6 +39,7 @@ class DiscreteFlow:
     given: GivenVelocity
     u: Reals
     p: Reals
+    forces: CellForces
     floor: float
 
     @property
@@ -50,28 +52,36 @@ class DiscreteFlow:
         """The local array of the conforming velocity."""
         return self.space.ghosted(self.scheme.mapped(self.u, self.scheme.method.smooth, self.given))
 
-    def at(self, points: Reals) -> Reals:
-        """The conforming velocity at ``points``, or NaN outside the mesh."""
-        cells, space, smooth = self.scheme.cells, self.space, self.smooth
-        hits = locate(cells, points)
-        table, weights = space.basis.values(hits.reference), space.pulled_back(smooth, hits.cells)
-        pulled = np.einsum("panj,pnj->pa", table, weights)
-        values = np.einsum("pia,pa->pi", cells.jacobians[hits.cells], pulled)
-        sums = reduced(cells.comm, sum_by(hits.points, values, len(points)))
-        return sums / np.where(hits.counts > 0, hits.counts, np.nan)[:, None]
+    @cached_property
+    def pressure(self) -> Reals:
+        """The linear pressure, by owned cell and vertex."""
+        return corner_pressures(self.scheme, self.p, self.forces)
+
+    @cached_property
+    def strained(self) -> tuple[Space, Reals]:
+        """The space and the local array of the velocity whose strain the law sees."""
+        method = self.scheme.method
+        space = self.scheme.space(method.viscous)
+        return space, self.smooth if method.symmetric else space.ghosted(self.u)
+
+    def strain(self, table: Reals, index: Indices) -> Reals:
+        """Q in the cells ``index``, by component and point, from the basis's gradients there."""
+        (space, local), cells, frame = self.strained, self.scheme.cells, self.material.frame
+        count, dim = len(index), cells.dim
+        weights = space.pulled_back(local, index).reshape(count, -1)
+        pulled = weights @ table.transpose(3, 4, 1, 2, 0).reshape(weights.shape[1], -1)
+        # The components of J G J⁻¹ in the frame, as one matrix for each cell that acts on G.
+        rows = cells.jacobians[index].mT.reshape(-1, dim) @ frame.swapaxes(0, 1).reshape(dim, -1)
+        maps = rows.reshape(count, -1, dim) @ cells.inverses[index].mT
+        maps = maps.reshape(count, dim, len(frame), dim).swapaxes(1, 2).reshape(count, -1, dim**2)
+        return (maps @ pulled.reshape(count, dim**2, -1)).swapaxes(0, 1).reshape(len(frame), -1)
 
     def strains(self, rule: Rule) -> Iterator[tuple[CellPoints, Reals]]:
         """Blocks of sites, with Q in the material's frame. Only this call is collective."""
-        method, frame = self.scheme.method, self.material.frame
-        space = self.scheme.space(method.viscous)
-        local = self.smooth if method.symmetric else space.ghosted(self.u)
-        table = space.basis.gradients(rule.points)
+        table = self.strained[0].basis.gradients(rule.points)
         self.material.prepare(rule.points)
-        flat = frame.reshape(len(frame), -1)
-        return (
-            (sites, flat @ space.evaluate(local, table, sites.index).reshape(-1, flat.shape[1]).T)
-            for sites in self.scheme.cells.sites(rule.points)
-        )
+        blocks = self.scheme.cells.sites(rule.points)
+        return ((sites, self.strain(table, sites.index)) for sites in blocks)
 
     @property
     def factors(self) -> tuple[float, float]:

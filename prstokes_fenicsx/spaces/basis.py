@@ -127,14 +127,16 @@ class Basis:
         """Φ by point, component, node and direction."""
         table = np.einsum("qn,aj->qanj", self.shapes(points), np.eye(self.dim))
         if self.correction is not None:
-            table -= np.tensordot(bubbles.monomials(points)[0], self.correction, 1)
+            table -= np.tensordot(bubbles.monomial_values(points), self.correction, 1)
         return table
 
     def gradients(self, points: Reals) -> Reals:
         """∇Φ by point, component, derivative, node and direction."""
         table = np.einsum("qnb,aj->qabnj", self._slopes(points), np.eye(self.dim))
         if self.correction is not None:
-            table -= np.einsum("qib,ianj->qabnj", bubbles.monomials(points)[1], self.correction)
+            table -= np.tensordot(bubbles.monomials(points)[1], self.correction, (1, 0)).swapaxes(
+                1, 2
+            )
         return table
 
 

@@ -36,12 +36,22 @@ def products(
     return values[:, index].prod(axis=2), np.asarray(slopes)
 
 
+def _hats(points: Reals) -> Reals:
+    lam = barycentric(points)
+    least = lam.min(axis=1, keepdims=True)
+    return np.hstack([lam.shape[1] * least, lam - least])
+
+
+def monomial_values(points: Reals) -> Reals:
+    """The values of the monomials at reference ``points``."""
+    return _hats(points)[:, monomial_factors(points.shape[1])].prod(axis=2)
+
+
 def monomials(points: Reals) -> tuple[Reals, Reals]:
     """Values and gradients of the monomials at reference ``points``."""
     dim = points.shape[1]
-    lam, slopes = barycentric(points), barycentric_gradients(dim)
-    least, slope = lam.min(axis=1, keepdims=True), slopes[lam.argmin(axis=1), None]
-    hats = np.hstack([(dim + 1) * least, lam - least])
+    slopes = barycentric_gradients(dim)
+    hats, slope = _hats(points), slopes[barycentric(points).argmin(axis=1), None]
     gradients = np.concatenate([(dim + 1) * slope, slopes - slope], axis=1)
     return products(monomial_factors(dim), hats, gradients)
 

@@ -10,7 +10,7 @@ from dolfinx import fem, la
 
 from prstokes_fenicsx._parallel import Route, on_all_ranks
 from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells
+from prstokes_fenicsx.geometry.cells import CellPoints, Cells, ScatteredPoints
 from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.spaces.basis import Basis
 
@@ -145,6 +145,18 @@ class Space:
         if table.ndim == 4:
             return values @ jacobians.transpose(0, 2, 1)
         return jacobians[:, None] @ values @ self.cells.inverses[index][:, None]
+
+    def values_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
+        """The function with the nodal values ``local``, by point and component."""
+        table, weights = self.basis.values(sites.reference), self.pulled_back(local, sites.index)
+        pulled = np.einsum("panj,pnj->pa", table, weights)
+        return np.einsum("pia,pa->pi", self.cells.jacobians[sites.index], pulled)
+
+    def gradients_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
+        """Its gradient, by point, component and derivative."""
+        table, weights = self.basis.gradients(sites.reference), self.pulled_back(local, sites.index)
+        pulled = np.einsum("pabnj,pnj->pab", table, weights)
+        return self.cells.jacobians[sites.index] @ pulled @ self.cells.inverses[sites.index]
 
     def tested(self, moments: Reals, index: Indices) -> Reals:
         """Undo the pull-back of ``moments`` against Φ, by cell of ``index``, node and direction."""

@@ -1,0 +1,113 @@
+"""The pressure that is linear on each cell, and has the computed one for its cell means."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from prstokes_fenicsx._parallel import anywhere
+from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx.methods.discretisation import Discretisation
+from prstokes_fenicsx.methods.equations import Equations
+from prstokes_fenicsx.methods.interface import Stress
+from prstokes_fenicsx.spaces.centroid_hat import hat_integrals, stress_work
+from prstokes_fenicsx.spaces.space import Space
+from prstokes_fenicsx.terms.interface import AddedForces
+
+#: A direction in which a cell is between these multiples of its thickness passes from short to
+#: long. Below the first, the error that the viscous force brings is less than that of a fit.
+_SHORT, _LONG = 3.0, 6.0
+
+
+class CellForces(NamedTuple):
+    """Forces per volume on the hat function of each owned cell's centroid. ∇p balances their sum.
+
+    Attributes:
+        viscous: div A.
+        others: The load, less inertia and the user's terms.
+    """
+
+    viscous: Reals
+    others: Reals
+
+
+def cell_forces(equations: Equations, stress: Stress, added: AddedForces | None) -> CellForces:
+    """The forces in a flow that has the viscous ``stress`` and the ``added`` forces."""
+    cells, weak_form, others = equations.cells, equations.weak_form, equations.hat_load
+    if added is not None:
+        others = others - added.bubbles / hat_integrals(cells)[:, None]
+    if not equations.scheme.method.symmetric:  # The strain is constant on a cell.
+        return CellForces(np.zeros_like(others), others)
+    (factor, strain), frame = stress, weak_form.material.frame
+    return CellForces(-stress_work(factor * strain, frame, weak_form.rule, cells.inverses), others)
+
+
+def _fitted_change(p1: Space, p: Reals, arms: Reals, gradient: Reals, index: Indices) -> Reals:
+    """What makes ``gradient`` the best fit to ``p`` around the vertices of the cells ``index``.
+
+    ``arms`` lead from each cell's centroid to its vertices. Collective.
+    """
+    dim, inverses = p1.dim, p1.cells.inverses[index]
+    # A vertex sums the products of (1, x - vertex, p) at the centroids around it.
+    ones = np.ones((*arms.shape[:2], 1))
+    rows = np.concatenate([ones, -arms, ones * p[:, None, None]], axis=2)
+    products = (rows[..., :-1, None] * rows[..., None, :]).reshape(-1, (dim + 1) * (dim + 2))
+    sums = p1.accumulate(p1.nodes, products)[p1.nodes[index]].reshape(-1, dim + 1, dim + 1, dim + 2)
+    # ``step`` takes those to the step from the cell's centroid, in its reference coordinates, and
+    # ``miss`` to what the linear pressure misses there.
+    arms, slope = arms[index], gradient[index, None]
+    step = np.concatenate([arms[..., None], ones[index, ..., None] * np.eye(dim)], axis=3)
+    at_vertex = p[index, None, None] + (arms * slope).sum(axis=2, keepdims=True)
+    miss = np.concatenate([-at_vertex, -slope * ones[index], ones[index]], axis=2)
+    step = inverses[:, None] @ step
+    normal = (step @ sums[..., :-1] @ step.mT).sum(axis=1)
+    right = (step @ sums @ miss[..., None]).sum(axis=1)
+    # The shift leaves a direction alone in which the cell has no neighbour.
+    return (inverses.mT @ np.linalg.solve(normal + 1e-3 * np.eye(dim), right))[..., 0]
+
+
+def _long_directions(arms: Reals) -> Reals:
+    """For each cell, the projector onto the directions in which it is far longer than thick."""
+    axes, lengths, _ = np.linalg.svd(arms.mT, full_matrices=False)
+    shares = ((lengths / lengths[:, -1:] - _SHORT) / (_LONG - _SHORT)).clip(0, 1)
+    return (axes * shares[:, None]) @ axes.mT
+
+
+def corner_pressures(scheme: Discretisation, p: Reals, forces: CellForces) -> Reals:
+    """The linear pressure, by owned cell and vertex. Collective.
+
+    Its gradient balances the ``forces``. But along a thin cell, the viscous force has the error
+    of the stress over the cell's thickness. There the gradient follows the neighbours' pressures,
+    as far as such an error can account for: a fluid at rest keeps its exact pressure.
+    """
+    cells, gradient = scheme.cells, forces.viscous + forces.others
+    arms = cells.corners - cells.corners.mean(axis=1, keepdims=True)
+    thin = np.flatnonzero((cells.aspect_ratios > _SHORT) & forces.viscous.any(axis=1))
+    if anywhere(cells.comm, len(thin)):
+        along = _long_directions(arms[thin])
+        change = _fitted_change(scheme.space("p1"), p, arms, gradient, thin)
+        change, viscous = (
+            np.einsum("cij,cj->ci", along, v) for v in (change, forces.viscous[thin])
+        )
+        wanted, doubt = np.linalg.norm(change, axis=1), 2 * np.linalg.norm(viscous, axis=1)
+        share = np.divide(doubt, wanted, out=np.ones_like(doubt), where=wanted > doubt)
+        gradient[thin] += share[:, None] * change
+    return p[:, None] + np.einsum("cai,ci->ca", arms, gradient)
+
+
+def pressure_function(scheme: Discretisation, corner_values: Reals) -> fem.Function:
+    """The DG1 function with the values that are given by owned cell and vertex."""
+    V = fem.functionspace(scheme.cells.msh, ("DG", 1))
+    function = fem.Function(V, name="pressure")
+    function.x.array[V.dofmap.list[: scheme.cells.count]] = corner_values
+    function.x.scatter_forward()
+    return function
+
+
+def vertex_means(scheme: Discretisation, corner_values: Reals) -> Reals:
+    """Make values by owned cell and vertex continuous, by their mean around each vertex."""
+    p1 = scheme.space("p1")
+    sums = p1.accumulate(p1.nodes, corner_values[..., None])[:, 0]
+    return sums[p1.nodes] / p1.count(p1.nodes)[p1.nodes]
