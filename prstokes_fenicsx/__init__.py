@@ -8,7 +8,7 @@ from prstokes_fenicsx import _stack
 
 _stack.check()
 
-from prstokes_fenicsx.boundary.conditions import Pressure, Slip, Traction, Velocity
+from prstokes_fenicsx.boundary.conditions import FlowRate, Pressure, Slip, Traction, Velocity
 from prstokes_fenicsx.io.meshes import read_mesh
 from prstokes_fenicsx.io.periodic import periodic_mesh
 from prstokes_fenicsx.laws import (
@@ -35,6 +35,7 @@ __all__ = [
     "CarreauYasuda",
     "ConvergenceError",
     "Cross",
+    "FlowRate",
     "GeneralizedNewtonian",
     "Glen",
     "HerschelBulkley",

@@ -152,6 +152,10 @@ class Solution:
         """Return the force of the fluid on a place, -∫ σn, from the residual."""
         return self._reactions.force(self._scheme.boundary.select(on))
 
+    def mean_pressure(self, on: Place = None) -> float:
+        """Return the mean of -n·σn over a place; on a ``FlowRate``, the pressure that it needs."""
+        return self._reactions.mean_pressure(self._scheme.boundary.select(on))
+
     def wall_shear_stress(self, on: Place = None) -> fem.Function:
         """Return the fluid's tangential stress on a place: a P1 vector field, zero elsewhere."""
         self._refuse_moved("wall_shear_stress")

@@ -58,9 +58,7 @@ class FormEquations(Equations):
 
     @override
     def gradient(self, p: Reals) -> Reals:
-        return self._limits.project(
-            self._on(self._method.unknowns, self._forms.gradients(p))
-        ).ravel()
+        return self._tested_force(self._on(self._method.unknowns, self._forms.gradients(p)))
 
 
 class FormMomentum(Momentum):

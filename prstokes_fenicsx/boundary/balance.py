@@ -28,8 +28,8 @@ def balanced(means: Reals, boundary: Boundary, pieces: Pieces, closed: Mask) -> 
     if share[worst] >= SILENT:
         where = "the closed domain" if pieces.count == 1 else "a closed piece of the domain"
         finding = (
-            f"The velocity on the boundary of {where} has inflow {inflow[worst]:.6g} and outflow "
-            f"{outflow[worst]:.6g}, a flux imbalance of {100 * share[worst]:.3g}%."
+            f"The velocities and flow rates given for {where} have inflow {inflow[worst]:.6g} and "
+            f"outflow {outflow[worst]:.6g}, a flux imbalance of {100 * share[worst]:.3g}%."
         )
         if share[worst] > REFUSED:
             raise ValueError(

@@ -45,6 +45,17 @@ class Pressure:
 
 
 @dataclass(frozen=True, eq=False)
+class FlowRate:
+    """A ``Pressure`` opening whose uniform pressure is such that its outward flux is ``value``.
+
+    That is a number, or an expression in ``Constant``s. An inlet's is negative.
+    """
+
+    value: FieldLike
+    on: Place
+
+
+@dataclass(frozen=True, eq=False)
 class Slip:
     """u·n = 0, with the tangential stress -friction |u|^(exponent-1) u.
 
@@ -61,4 +72,4 @@ class Slip:
         Friction(self.friction, self.exponent)  # Refuses bad numbers at once.
 
 
-Condition = Velocity | Traction | Pressure | Slip
+Condition = Velocity | Traction | Pressure | FlowRate | Slip

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, largest
+from prstokes_fenicsx._parallel import anywhere, largest, total
 from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.boundary.balance import balanced
 from prstokes_fenicsx.boundary.placed import BoundaryConditions, Part
@@ -22,6 +22,7 @@ class GivenVelocity:
         conditions: The boundary conditions.
         parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
         values: The data, by facet, node and component. On a slip wall, they are its own velocity.
+            An opening with a flow rate has the uniform normal velocity of that flux for its means.
         speed: Their largest component on all ranks.
     """
 
@@ -74,6 +75,10 @@ def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
         data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
         values[mask, :-1] = data[:, : len(nodes)]
         values[mask, -1] = rule.weights @ data[:, len(nodes) :]
+    for mask, field in conditions.rates:
+        rate = field.sample(boundary.sites(mask, np.full((1, dim), 1 / dim)))
+        speed = rate / total(boundary.comm, boundary.areas[mask])
+        values[mask, -1] = speed[:, None] * boundary.normals[mask]
     values[:, -1] = balanced(values[:, -1], boundary, conditions.pieces, conditions.closed)
     walls = [conditions.walls] if anywhere(boundary.comm, conditions.walls) else []
     parts = walls + [mask for mask, _ in conditions.velocities]

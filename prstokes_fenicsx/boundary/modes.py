@@ -176,6 +176,11 @@ class Deflation:
         self._inverse = np.linalg.pinv(gram)
         self._duals = np.einsum("nkl,lni->kni", self._inverse[self._piece], duals)
 
+    def motions(self, pieces: Indices) -> Reals:
+        """The free motions of some ``pieces``, one in each row; some rows may be zero."""
+        inside = self._piece == pieces[:, None, None]
+        return (inside[..., None] * self._modes).reshape(len(pieces) * len(self._modes), -1)
+
     def motion(self, moments: Reals) -> Reals:
         """The free motion whose L² products with the motions are ``moments``, by piece."""
         amounts = np.einsum("pkl,pl->pk", self._inverse, moments)

@@ -11,7 +11,14 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import anywhere, on_all_ranks
 from prstokes_fenicsx._types import FieldLike, Indices, Mask, Reals
-from prstokes_fenicsx.boundary.conditions import Condition, Pressure, Slip, Traction, Velocity
+from prstokes_fenicsx.boundary.conditions import (
+    Condition,
+    FlowRate,
+    Pressure,
+    Slip,
+    Traction,
+    Velocity,
+)
 from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.flatness import WALL, flatness
@@ -55,14 +62,18 @@ class BoundaryConditions:
     Attributes:
         fixed: The facets with a given velocity, unnamed walls included.
         slip: The facets of ``Slip`` conditions.
-        opening: The facets of ``Pressure`` conditions.
+        opening: The facets of ``Pressure`` and ``FlowRate`` conditions.
+        rated: Those of the latter.
         free: The facets of ``Traction`` conditions.
         walls: The facets that no condition names.
         velocities: The facets and field of each ``Velocity``.
         moving: The same for each ``Slip`` with a velocity.
+        rates: The same for each ``FlowRate``.
         drags: Each friction and stiffness that may be other than zero.
         pieces: The connected pieces of the domain.
         closed: For each piece, whether its pressure is determined only up to a constant.
+        sealed: For each piece, whether it has no opening at all.
+        constrained: The facets of each ``FlowRate`` that the others do not imply.
         rule: The quadrature rule on facets.
         degree: Its degree.
     """
@@ -75,14 +86,34 @@ class BoundaryConditions:
             masks = [mask for bc, mask in conditions if isinstance(bc, kind)]
             return np.any([np.zeros(boundary.count, dtype=bool), *masks], axis=0)
 
-        self.slip, self.opening, self.free = facets(Slip), facets(Pressure), facets(Traction)
+        self.slip, self.free, self.rated = facets(Slip), facets(Traction), facets(FlowRate)
+        self.opening = facets(Pressure) | self.rated
         self.fixed = ~(self.slip | self.opening | self.free)
         self.walls = self.fixed & ~facets(Velocity)
         self.pieces = Pieces(boundary.cr)
-        self.closed = ~self.touches(self.opening | self.free)
+        self.closed = ~self.touches(facets(Pressure) | self.free)
+        self.sealed = self.closed & ~self.touches(self.rated)
+        self.constrained = self._independent(
+            [m for bc, m in conditions if isinstance(bc, FlowRate)]
+        )
         self.degree = max(10, degree or 0)
         self.rule: Rule = simplex_rule(boundary.cells.dim - 1, self.degree)
         self._bind()
+
+    def _independent(self, openings: list[Mask]) -> list[Mask]:
+        """All ``openings`` but the last of each closed piece, which takes what the others leave."""
+        kept, balanced = [], np.zeros_like(self.closed)
+        for mask in reversed(openings):
+            touched = self.touches(mask)
+            if touched.sum() > 1 and self.closed[touched].any():
+                raise ValueError(
+                    "A FlowRate spans several pieces of the mesh, one of which has no Pressure or "
+                    "Traction. Give each piece a FlowRate of its own."
+                )
+            if not (self.closed & ~balanced)[touched].any():
+                kept.append(mask)
+            balanced |= touched
+        return kept
 
     def moved(self, boundary: Boundary) -> BoundaryConditions:
         """The same conditions on the same facets of the ``boundary`` of the moved mesh."""
@@ -96,6 +127,7 @@ class BoundaryConditions:
         self.velocities: list[tuple[Mask, Field]] = []
         self.moving: list[tuple[Mask, Field]] = []
         self._tractions: list[tuple[Mask, Field]] = []
+        self.rates: list[tuple[Mask, Field]] = []
         self.drags: list[Drag] = []
         for bc, mask in self._conditions:
             self._bind_fields(bc, mask)
@@ -107,10 +139,8 @@ class BoundaryConditions:
         if anywhere(self.comm, self.slip):
             kinds, flat = flatness(self.boundary, self.slip), self.slip.copy()
             flat[self.slip] = kinds == WALL
-            self._parts["slip"], self._parts["flat"] = (
-                (self.slip, kinds),
-                (flat, kinds[kinds == WALL]),
-            )
+            self._parts["slip"] = self.slip, kinds
+            self._parts["flat"] = flat, kinds[kinds == WALL]
 
     def _bind_fields(self, bc: Condition, mask: Mask) -> None:
         cells, name = self.boundary.cells, f"The value of {type(bc).__name__}"
@@ -119,6 +149,14 @@ class BoundaryConditions:
             self.velocities.append((mask, Field(bc.value, cells, vector, name)))
         elif isinstance(bc, Pressure):
             self._tractions.append((mask, Field(bc.value, cells, (), name)))
+        elif isinstance(bc, FlowRate):
+            rate = Field(bc.value, cells, (), name)
+            if not rate.uniform:
+                raise TypeError(
+                    f"{name} is the flux through the whole opening, so it must be a number or an "
+                    "expression in Constants. To give a profile, use Velocity."
+                )
+            self.rates.append((mask, rate))
         elif isinstance(bc, Traction):
             self._tractions.append((mask, Field(bc.value, cells, vector, name)))
             if not _is_zero(bc.stiffness):
@@ -140,7 +178,7 @@ class BoundaryConditions:
         for number, bc in enumerate(bcs):
             if not isinstance(bc, Condition):
                 raise TypeError(
-                    f"bcs[{number}] must be a Velocity, Traction, Pressure or Slip, "
+                    f"bcs[{number}] must be a Velocity, Traction, Pressure, FlowRate or Slip, "
                     f"not {type(bc).__name__}."
                 )
             mask = self.boundary.select(bc.on, keep=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx.linear.bordering import Bordering, PlainProblem
 from prstokes_fenicsx.linear.choice import Choice, Preferences
 from prstokes_fenicsx.linear.cholesky import Cholesky
 from prstokes_fenicsx.linear.krylov import RELIABLE, Krylov, Patience, Reason
@@ -47,6 +48,7 @@ class LinearSolver:
         self._structure: tuple[bool, ...] | None = None
         self._workspaces = list(_WORKSPACES)
         self._workspace: int | None = None
+        self._bordering = Bordering(self._cells.comm)
         self.iterations = 0
 
     @property
@@ -128,6 +130,8 @@ class LinearSolver:
         return self._krylov
 
     def _scaled(self, force: Reals, inflow: Reals) -> Reals:
+        if self._system.rates:
+            force = self._system.rates.project(force, transpose=True)
         return self._consistent(np.concatenate([force * self._step.scale, inflow]))
 
     def _consistent(self, b: Reals) -> Reals:
@@ -164,12 +168,25 @@ class LinearSolver:
             accuracy: The residual that may remain, relative to the energy norm of u.
             floor: An energy norm below which a residual is of no interest.
         """
-        b = self._scaled(force, inflow)
-        size, x = self._norm(b), np.zeros_like(b)
-        if size > 0:
-            floor = max(floor * np.sqrt(self._step.scale) / size, 1e-18)
-            x = size * self._recovering(b / size, accuracy, floor)
+        b, floor = self._scaled(force, inflow), floor * np.sqrt(self._step.scale)
+        if (rates := self._system.rates) and len(rates.borders):
+            plain = PlainProblem(
+                self._solve_scaled,
+                lambda b, x: self._consistent(b - self._prepared().apply(x)),
+                self._norm,
+                lambda x: self._prepared().energy(x),
+                self._step.symmetric,
+            )
+            x = self._bordering.solve(plain, rates.borders, b, accuracy, floor)
+        else:
+            x = self._solve_scaled(b, accuracy, floor)
         return self._system.admissible(x[: len(force)]), x[len(force) :] / self._step.scale
+
+    def _solve_scaled(self, b: Reals, accuracy: float, floor: float) -> Reals:
+        size = self._norm(b)
+        if not size > 0:
+            return np.zeros_like(b)
+        return size * self._recovering(b / size, accuracy, max(floor / size, 1e-18))
 
     def _recovering(self, b: Reals, accuracy: float, floor: float) -> Reals:
         """Solve, and on failure turn to a fresh preconditioner or another one if allowed."""

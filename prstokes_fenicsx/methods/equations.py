@@ -12,6 +12,7 @@ from prstokes_fenicsx._types import Reals, override
 from prstokes_fenicsx.boundary.given import given_velocity
 from prstokes_fenicsx.boundary.leaks import leak_correction, leaking
 from prstokes_fenicsx.boundary.modes import Deflation, FreeMotions
+from prstokes_fenicsx.boundary.rates import FlowRates
 from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.fields.monotone import check_growth
@@ -95,6 +96,8 @@ class Equations(System):
         tractions: The integral of the given traction over each boundary facet.
     """
 
+    load: Reals
+
     def __init__(self, weak_form: WeakForm, hold: Hold | None = None) -> None:
         self.weak_form, self.scheme, self.cells = (
             weak_form,
@@ -109,7 +112,15 @@ class Equations(System):
         self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
         self.terms = self._terms()
         self._assemble_load()
-        self.deflate: Callable[[Reals, bool], Reals] | None = self._deflation(hold)
+        motions, load = self._free_motions(hold)
+        self.deflate = deflation = None if motions is None else self._deflation(motions)
+        self.rates = None
+        if masks := self._conditions.constrained:
+            self.rates = rates = FlowRates(scheme.unknowns, self.given, masks, deflation)
+            self.lift = rates.imposed(self.lift)
+            self.load = self._tested_force(self.load)
+        if motions is not None and load is not None:
+            self._check_load(motions, load)
 
     def _terms(self) -> list[Term]:
         cells, rule, conditions = self.cells, self.weak_form.rule, self._conditions
@@ -140,7 +151,8 @@ class Equations(System):
             self.load = self._limits.project(load).ravel()
         self.traction = total(self.cells.comm, np.abs(self.load)) * self.depth / self.cells.volume
 
-    def _deflation(self, hold: Hold | None) -> Deflation | None:
+    def _free_motions(self, hold: Hold | None) -> tuple[FreeMotions | None, Reals | None]:
+        """The free motions if there are any, and the load that must do no work on them."""
         scheme, conditions = self.scheme, self._conditions
         holds, sprung = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
         for drag, term in zip(conditions.drags, self.terms[1:], strict=True):
@@ -149,15 +161,27 @@ class Equations(System):
             )
         held = conditions.touches(holds)
         if held.all():
-            return None
+            return None, None
         motions = FreeMotions(conditions, scheme.space("p1"), held, sprung, self._method.symmetric)
-        tested, load = self.weak_form.tested, self.applied
+        load = self.applied
         if motions.present and hold is not None:
             load = (0 if load is None else load) - hold(motions, self.speed)
-        if not motions.present:
-            return None
-        if load is not None:
-            motions.check_load(tested, load)
+        return motions if motions.present else None, load
+
+    def _check_load(self, motions: FreeMotions, load: Reals) -> None:
+        if self.rates is None:
+            motions.check_load(self.weak_form.tested, load)
+        else:  # The pressure of an opening takes up the work on a motion that passes through it.
+            left = self._tested_force(self.scheme.gathered(load.copy(), self._method.tested))
+            motions.check_load(self.scheme.unknowns, left.reshape(-1, self.cells.dim))
+
+    def _tested_force(self, force: Reals) -> Reals:
+        """A force on the unknowns, without the part that no test function feels."""
+        force = self._limits.project(force).ravel()
+        return self.rates.project(force, transpose=True) if self.rates else force
+
+    def _deflation(self, motions: FreeMotions) -> Deflation:
+        scheme, conditions, tested = self.scheme, self._conditions, self.weak_form.tested
         kind, rule, pieces = self._method.tested, cell_rule(tested, 4), conditions.pieces
         products = [tested.integrate(field, rule, gradient=False) for field in motions.fields()]
         duals = [self._limits.project(scheme.gathered(row.copy(), kind)) for row in products]
@@ -204,15 +228,16 @@ class Equations(System):
 
     @override
     def gradient(self, p: Reals) -> Reals:
-        return self._limits.project(self.scheme.pressure_force(p)).ravel()
+        return self._tested_force(self.scheme.pressure_force(p))
 
     @override
     def admissible(self, u: Reals) -> Reals:
         u = self._limits.project(u.copy()).ravel()
-        return self.deflate(u, False) if self.deflate else u
+        u = self.deflate(u, False) if self.deflate else u
+        return self.rates.project(u) if self.rates else u
 
     @override
     def compatible(self, inflow: Reals) -> Reals:
         pieces = self._conditions.pieces
-        excess = pieces.sum(inflow) / pieces.volumes * self._conditions.closed
+        excess = pieces.sum(inflow) / pieces.volumes * self._conditions.sealed
         return inflow - excess[pieces.of_cell] * self.cells.volumes

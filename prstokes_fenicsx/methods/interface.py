@@ -51,18 +51,32 @@ class Stress(NamedTuple):
     tensor: Reals
 
 
+class Fluxes(Protocol):
+    """Given fluxes through openings, which every correction must leave as they are.
+
+    Attributes:
+        borders: The functionals that a linear solve must keep at zero, one in each row.
+    """
+
+    borders: Reals
+
+    def project(self, values: Reals, transpose: bool = False) -> Reals:
+        """A velocity without its fluxes or, with ``transpose``, a force without the pressures."""
+
+
 class System(Protocol):
     """The equations Σ terms + Bᵀp = load and Bu = 0, with their present data.
 
     Vectors are flat arrays of owned entries, and those of forces are zero where u is given.
 
     Attributes:
-        lift: The velocity that has the Dirichlet data and is zero elsewhere.
+        lift: The velocity that has the Dirichlet data and the given fluxes.
         load: The right-hand side.
         speed: The size of the Dirichlet data.
         traction: The size of the load, as a stress.
         depth: The ratio of volume to surface.
         deflate: Removes free rigid motions from a velocity or, transposed, from a force.
+        rates: The given fluxes, if any. The equations hold up to a pressure on each such opening.
     """
 
     cells: Cells
@@ -73,6 +87,7 @@ class System(Protocol):
     traction: float
     depth: float
     deflate: Callable[[Reals, bool], Reals] | None
+    rates: Fluxes | None
 
     def strains(self, u: Reals, data: bool) -> list[Reals]:
         """Each term's Q, for a velocity with the Dirichlet ``data`` or for a correction."""
@@ -87,7 +102,7 @@ class System(Protocol):
         """Bᵀp."""
 
     def admissible(self, u: Reals) -> Reals:
-        """``u`` without its constrained components and free rigid motions."""
+        """``u`` without its constrained components, free rigid motions and given fluxes."""
 
     def compatible(self, inflow: Reals) -> Reals:
         """``inflow`` without the part that no velocity can balance."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from prstokes_fenicsx._parallel import reduced
+from prstokes_fenicsx._parallel import reduced, total
 from prstokes_fenicsx._types import Mask, Reals
 from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.methods.equations import Equations
@@ -53,8 +53,10 @@ class Reactions:
         if self._others is not None:
             residual += scheme.gathered(self._others, scheme.method.tested)
         nodes = scheme.unknowns.facets[boundary.cell, boundary.side]
-        residual -= scheme.conditions.constraints(scheme.unknowns).project(residual.copy())
-        return scheme.unknowns.ghosted(residual)[nodes] + self._known
+        free = scheme.conditions.constraints(scheme.unknowns).project(residual.copy())
+        whole, free = (scheme.unknowns.ghosted(part)[nodes] for part in (residual, free))
+        # Where the flux is given, the free direction carries the opening's pressure.
+        return whole - free * ~scheme.conditions.rated[:, None] + self._known
 
     def _on_rims(self, corners: bool) -> Reals:
         """The part that vertices and edges carry, shared among the facets that constrain them.
@@ -83,6 +85,16 @@ class Reactions:
         """The force of the fluid on the selected facets."""
         totals = self._on_facets + self._on_rims(corners=True)
         return -reduced(self._scheme.comm, totals[mask].sum(axis=0))
+
+    def mean_pressure(self, mask: Mask) -> float:
+        """The mean of -n·σn over the selected facets.
+
+        The rims are left out. Their basis functions have zero mean on each facet, and at a corner
+        the shear on one side would pass for pressure on the other.
+        """
+        boundary, comm = self._scheme.boundary, self._scheme.comm
+        pushes = -(self._on_facets * boundary.normals).sum(axis=1)
+        return total(comm, pushes[mask]) / total(comm, boundary.areas[mask])
 
     def shear_stress(self, mask: Mask) -> fem.Function:
         """The tangential force of the fluid per area, averaged from the facets to the vertices."""
