@@ -23,8 +23,9 @@ _SHORTEST = 0.15
 _STAGE_TOLERANCE = 0.05
 #: A stage has failed when this many steps in a row bring no smaller change.
 _PATIENCE = 8
-#: A step with an old matrix must cut the change by this factor, or a new matrix is cheaper.
-_CONTRACTION = 0.1
+#: A step with an old matrix is taken if it cuts the change by the first factor. Unless it does so
+#: by the second, a new matrix is cheaper than the further steps.
+_CONVERGING, _FAST = 0.5, 0.1
 
 
 class _StallError(Exception):
@@ -165,9 +166,11 @@ class ContinuedIteration(Iteration):
             raise _StallError("The corrections do not shrink.")
 
     def _advance(self, residual: tuple[Reals, Reals], newton: bool) -> None:
-        """Take a step. Near the solution the matrix is kept, until that has once been too slow."""
+        """Take a step. Near the solution the matrix is kept, unless that has once failed."""
         if self._reuse:
+            before = self._change
             if self._step_with_old_matrix(residual):
+                self._reuse = self._change <= _FAST * before
                 return
             self._may_reuse = False
         length = self._fresh_step(residual, newton)
@@ -201,9 +204,9 @@ class ContinuedIteration(Iteration):
         return du, dp, strains, self._correction / size if size else float(self._correction > 0)
 
     def _step_with_old_matrix(self, residual: tuple[Reals, Reals]) -> bool:
-        """Take a full step with the last matrix, if that still converges fast."""
+        """Take a full step with the last matrix, if that still converges."""
         du, dp, strains, change = self._solve(residual, self._accuracy(newton=True))
-        if change > _CONTRACTION * self._change:
+        if change > _CONVERGING * self._change:
             return False
         self.state.move(du, strains, 1.0)
         self.state.add_pressure(dp)

@@ -4,26 +4,33 @@
  *
  * As in methods/kernels.c, nodal values are pulled back by J^-1. The convective term keeps its
  * form on the reference cell, and only the product with the test function needs the metric J^T J.
- * The tables have one node more than the cell, the bubble, which gets a force but no matrix.
+ * The table has one node more than the cell, the bubble, which gets a force but no matrix.
+ *
+ * The table is too large for the fastest cache. So a vector holds one number of several cells,
+ * which share each pass through it.
  */
 #include <stdint.h>
 #include <string.h>
 
-enum { DD = D * D, ND = NN * D };
+/* The compiler's largest alignment is the size of the processor's vectors. */
+enum { LANES = __BIGGEST_ALIGNMENT__ / 8, ND = NN * D };
 
-/* Columns that are summed at a time: few enough for the sums of D rows to stay in registers. */
-enum { STRIP = 16, WIDE = (ND + D + STRIP - 1) / STRIP * STRIP };
+/* Points that are added to a cell's matrix at a time: their trial functions stay in the cache. */
+enum { CHUNK = 4 };
 
-/* The padded length of a row of `by_point`. */
-const int row_length = WIDE;
+typedef double lanes __attribute__((vector_size(8 * LANES)));
 
 #define FOR(i, n) for (int i = 0; i < (n); ++i)
+
+/* One basis function at one point. */
+typedef struct {
+  double value[D], slope[D][D];
+} Shape;
 
 typedef struct {
   int64_t cells, points;
   const double (*J)[D][D], (*K)[D][D], *volumes, *weights;
-  const double (*by_point)[D + DD][WIDE]; /* values, then gradients */
-  const double *by_unknown;               /* the same as [unknown][D + DD][point] */
+  const Shape (*table)[ND + D];
   const int32_t (*nodes)[NN];
 } Element;
 
@@ -33,101 +40,139 @@ typedef struct {
   int64_t stride;
 } Density;
 
-/* out[k][q] = row first + k of the table, for the function with the local nodal values u. */
-static inline void evaluate(const Element *e, int64_t c, const double (*u)[D], int first, int rows,
-                            double *restrict out) {
-  const int count = rows * e->points;
-  memset(out, 0, count * sizeof *out);
-  FOR(n, NN) {
-    const int64_t stride = (D + DD) * e->points;
-    const double *table = e->by_unknown + n * D * stride + first * e->points;
-    double weight[D] = {0};
-    FOR(j, D) FOR(i, D) weight[j] += e->K[c][j][i] * u[e->nodes[c][n]][i];
-    FOR(k, count) {
-      double sum = out[k];
-      FOR(j, D) sum += weight[j] * table[j * stride + k];
-      out[k] = sum;
+/* `count` cells, of which the last fills any spare lanes. G is the metric times the volume. */
+typedef struct {
+  int count;
+  int64_t cell[LANES];
+  lanes K[D][D], G[D][D];
+} Batch;
+
+static inline void load(const Element *e, int64_t first, Batch *batch) {
+  memset(batch, 0, sizeof *batch);
+  batch->count = e->cells - first < LANES ? e->cells - first : LANES;
+  FOR(l, LANES) {
+    const int64_t c = batch->cell[l] = first + (l < batch->count ? l : batch->count - 1);
+    FOR(a, D) FOR(b, D) {
+      batch->K[a][b][l] = e->K[c][a][b];
+      FOR(i, D) batch->G[a][b][l] += e->volumes[c] * e->J[c][i][a] * e->J[c][i][b];
     }
   }
 }
 
-static inline void metric(const Element *e, int64_t c, double G[D][D]) {
-  FOR(a, D) FOR(b, D) {
-    G[a][b] = 0;
-    FOR(i, D) G[a][b] += e->volumes[c] * e->J[c][i][a] * e->J[c][i][b];
+static inline void pull_back(const Element *e, const Batch *batch, const double (*u)[D],
+                             lanes out[ND]) {
+  FOR(n, NN) {
+    lanes nodal[D] = {0};
+    FOR(l, LANES) FOR(i, D) nodal[i][l] = u[e->nodes[batch->cell[l]][n]][i];
+    FOR(j, D) {
+      out[n * D + j] = (lanes){0};
+      FOR(i, D) out[n * D + j] += batch->K[j][i] * nodal[i];
+    }
   }
+}
+
+static inline void values(const Shape *shapes, const lanes u[ND], lanes out[D]) {
+  lanes sum[D] = {0};
+  FOR(k, ND) FOR(a, D) sum[a] += shapes[k].value[a] * u[k];
+  FOR(a, D) out[a] = sum[a];
+}
+
+static inline void slopes(const Shape *shapes, const lanes u[ND], lanes out[D][D]) {
+  lanes sum[D][D] = {0};
+  FOR(k, ND) FOR(a, D) FOR(b, D) sum[a][b] += shapes[k].slope[a][b] * u[k];
+  FOR(a, D) FOR(b, D) out[a][b] = sum[a][b];
+}
+
+/* The metric at point q, times the density and the quadrature weight. */
+static inline void weigh(const Element *e, const Batch *batch, const Density *rho, int q,
+                         lanes out[D][D]) {
+  lanes mass = {0};
+  FOR(l, LANES) mass[l] = e->weights[q] * rho->values[batch->cell[l] * rho->stride + q];
+  FOR(a, D) FOR(b, D) out[a][b] = mass * batch->G[a][b];
 }
 
 /* r = the integrals of rho (rate + (wind . grad) u) . v, by cell, node and direction. */
 void forces(const Element *e, const Density *rho, const double (*rate)[D], const double (*wind)[D],
             const double (*u)[D], double (*r)[NN + 1][D]) {
-  const int NQ = e->points;
-  double f[D][NQ], w[D][NQ], slope[D][D][NQ], G[D][D];
-  for (int64_t c = 0; c < e->cells; ++c) {
-    double sum[WIDE] = {0};
-    evaluate(e, c, rate, 0, D, f[0]);
-    evaluate(e, c, wind, 0, D, w[0]);
-    evaluate(e, c, u, D, DD, slope[0][0]);
-    metric(e, c, G);
-    FOR(a, D) FOR(b, D) FOR(q, NQ) f[a][q] += slope[a][b][q] * w[b][q];
-    FOR(q, NQ) FOR(a, D) {
-      double value = 0;
-      FOR(b, D) value += G[a][b] * f[b][q];
-      value *= e->weights[q] * rho->values[c * rho->stride + q];
-      FOR(k, WIDE) sum[k] += value * e->by_point[q][a][k];
+  for (int64_t first = 0; first < e->cells; first += LANES) {
+    Batch batch;
+    lanes rates[ND], winds[ND], us[ND], sum[ND + D] = {0};
+    load(e, first, &batch);
+    pull_back(e, &batch, rate, rates);
+    pull_back(e, &batch, wind, winds);
+    pull_back(e, &batch, u, us);
+    FOR(q, e->points) {
+      lanes f[D], w[D], slope[D][D], G[D][D], weighed[D] = {0};
+      values(e->table[q], rates, f);
+      values(e->table[q], winds, w);
+      slopes(e->table[q], us, slope);
+      weigh(e, &batch, rho, q, G);
+      FOR(a, D) FOR(b, D) f[a] += slope[a][b] * w[b];
+      FOR(a, D) FOR(b, D) weighed[a] += G[a][b] * f[b];
+      FOR(k, ND + D) FOR(a, D) sum[k] += e->table[q][k].value[a] * weighed[a];
     }
     FOR(n, NN + 1) FOR(i, D) {
-      r[c][n][i] = 0;
-      FOR(j, D) r[c][n][i] += e->K[c][j][i] * sum[n * D + j];
+      lanes force = {0};
+      FOR(j, D) force += batch.K[j][i] * sum[n * D + j];
+      FOR(l, batch.count) r[first + l][n][i] = force[l];
     }
   }
 }
 
-/* Add the rows of test node n, pulled back, to their physical blocks. */
-static inline void insert(const double K[D][D], double rows[D][WIDE], const int32_t places[NN],
-                          double (*blocks)[D][D]) {
-  double half[D][ND] = {{0}};
-  FOR(i, D) FOR(a, D) FOR(k, ND) half[i][k] += K[a][i] * rows[a][k];
-  FOR(o, NN) FOR(i, D) FOR(j, D) {
-    double sum = 0;
-    FOR(b, D) sum += half[i][o * D + b] * K[b][j];
-    blocks[places[o]][i][j] += sum;
+/* The force of each basis function at one point, ready for its product with a test function. */
+static inline void trial_forces(const Shape *shapes, double weight, const lanes w[D],
+                                lanes slope[D][D], lanes G[D][D], lanes out[restrict ND][D]) {
+  FOR(k, ND) {
+    lanes f[D];
+    FOR(a, D) {
+      f[a] = (lanes){0} + weight * shapes[k].value[a];
+      FOR(b, D) f[a] += w[b] * shapes[k].slope[a][b] + slope[a][b] * shapes[k].value[b];
+    }
+    FOR(a, D) {
+      lanes sum = {0};
+      FOR(b, D) sum += G[a][b] * f[b];
+      out[k][a] = sum;
+    }
   }
+}
+
+/* Add a block of the pulled-back matrices to the physical blocks of the nodes m and n. */
+static inline void insert(const Batch *batch, lanes A[D][D], int m, int n,
+                          const int32_t (*places)[NN][NN], double (*blocks)[D][D]) {
+  lanes half[D][D] = {0}, whole[D][D] = {0};
+  FOR(i, D) FOR(b, D) FOR(a, D) half[i][b] += batch->K[a][i] * A[a][b];
+  FOR(i, D) FOR(j, D) FOR(b, D) whole[i][j] += half[i][b] * batch->K[b][j];
+  FOR(l, batch->count) FOR(i, D) FOR(j, D)
+    blocks[places[batch->cell[l]][m][n]][i][j] += whole[i][j][l];
 }
 
 /* Add the matrix of z -> rho (weight z + (wind . grad) z + (z . grad) u) to the blocks. */
 void matrix(const Element *e, const Density *rho, double weight, const double (*wind)[D],
             const double (*u)[D], const int32_t (*places)[NN][NN], double (*blocks)[D][D]) {
-  const int NQ = e->points;
-  double w[D][NQ], slope[D][D][NQ], G[D][D], trial[NQ][D][WIDE];
-  for (int64_t c = 0; c < e->cells; ++c) {
-    evaluate(e, c, wind, 0, D, w[0]);
-    evaluate(e, c, u, D, DD, slope[0][0]);
-    metric(e, c, G);
-    FOR(q, NQ) {
-      const double(*table)[WIDE] = e->by_point[q];
-      const double mass = e->weights[q] * rho->values[c * rho->stride + q];
-      double f[D][WIDE];
-      FOR(a, D) FOR(k, WIDE) {
-        double sum = weight * table[a][k];
-        FOR(b, D) sum += w[b][q] * table[D + a * D + b][k] + slope[a][b][q] * table[b][k];
-        f[a][k] = mass * sum;
+  for (int64_t first = 0; first < e->cells; first += LANES) {
+    Batch batch;
+    lanes winds[ND], us[ND], trial[CHUNK][ND][D], A[NN][NN][D][D] = {0};
+    load(e, first, &batch);
+    pull_back(e, &batch, wind, winds);
+    pull_back(e, &batch, u, us);
+    for (int start = 0; start < e->points; start += CHUNK) {
+      const int count = e->points - start < CHUNK ? e->points - start : CHUNK;
+      const Shape(*table)[ND + D] = e->table + start;
+      FOR(q, count) {
+        lanes w[D], slope[D][D], G[D][D];
+        values(table[q], winds, w);
+        slopes(table[q], us, slope);
+        weigh(e, &batch, rho, start + q, G);
+        trial_forces(table[q], weight, w, slope, G, trial[q]);
       }
-      FOR(a, D) FOR(k, WIDE) {
-        double sum = 0;
-        FOR(b, D) sum += G[a][b] * f[b][k];
-        trial[q][a][k] = sum;
+      FOR(m, NN) FOR(n, NN) {
+        lanes sum[D][D];
+        FOR(i, D) FOR(j, D) sum[i][j] = A[m][n][i][j];
+        FOR(q, count) FOR(a, D) FOR(i, D) FOR(j, D)
+          sum[i][j] += table[q][m * D + i].value[a] * trial[q][n * D + j][a];
+        FOR(i, D) FOR(j, D) A[m][n][i][j] = sum[i][j];
       }
     }
-    FOR(n, NN) {
-      double rows[D][WIDE];
-      for (int start = 0; start < ND; start += STRIP) {
-        double sums[D][STRIP] = {{0}};
-        FOR(q, NQ) FOR(a, D) FOR(j, D) FOR(k, STRIP)
-          sums[j][k] += e->by_point[q][a][n * D + j] * trial[q][a][start + k];
-        FOR(j, D) memcpy(&rows[j][start], sums[j], sizeof sums[j]);
-      }
-      insert(e->K[c], rows, places[c][n], blocks);
-    }
+    FOR(m, NN) FOR(n, NN) insert(&batch, A[m][n], m, n, places, blocks);
   }
 }

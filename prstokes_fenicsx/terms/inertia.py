@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from prstokes_fenicsx._jit import compile_library
-from prstokes_fenicsx._native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._native import pointer, struct
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import FieldLike, Reals, override
 from prstokes_fenicsx.fields.field import Field
@@ -77,12 +77,9 @@ class InertiaKernels:
         parts = values_with_bubble(basis, rule.points), gradients_with_bubble(basis, rule.points)
         width = (basis.size + 1) * basis.dim
         table = np.concatenate([part.reshape(count, -1, width) for part in parts], axis=1)
-        length = ctypes.c_int.in_dll(self.library, "row_length").value
-        padded = aligned_zeros(*table.shape[:2], length)
-        padded[..., :width] = table
         sizes = ctypes.c_int64(cells.count), ctypes.c_int64(count)
         geometry = cells.jacobians, cells.inverses, cells.volumes
-        return struct(*sizes, *geometry, rule.weights, padded, table.T, self.space.nodes)
+        return struct(*sizes, *geometry, rule.weights, table.mT, self.space.nodes)
 
 
 def inertia_rules(space: Space, degree: int | None) -> tuple[Rule, Rule]:
