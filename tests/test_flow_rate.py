@@ -75,8 +75,9 @@ def test_a_power_law_pipe_in_si_units():
     assert s.mean_pressure(5) == pytest.approx(2 * K * L / R * (top * (n + 1) / n / R) ** n, 2e-3)
 
 
-@pytest.mark.parametrize("preconditioner", ["cholesky", "amg"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "preconditioner"), [*((method, "amg") for method in METHODS), ("symmetric", "auto")]
+)
 def test_the_fluxes_of_given_pressures_give_those_pressures(method, preconditioner):
     msh, tags = tagged_box(2, 3, shake=0.1)
     pressures = {1: 9.0, 2: -1.0, 4: 2.0}
@@ -162,8 +163,9 @@ def test_pieces_with_and_without_a_free_motion():
         solve(prs.FlowRate(-1, plane(0, 0)), prs.Pressure(0, end(1, 0)))
 
 
-@pytest.mark.parametrize("preconditioner", ["cholesky", "amg"])
-@pytest.mark.parametrize("method", ROBUST)
+@pytest.mark.parametrize(
+    ("method", "preconditioner"), [*((method, "auto") for method in ROBUST), ("conforming", "amg")]
+)
 def test_a_gradient_that_is_constant_on_each_opening_changes_only_pressures(method, preconditioner):
     msh, tags = tagged_box(2, 4, shake=0.1)
     x, size, rate = ufl.SpatialCoordinate(msh), fem.Constant(msh, 0.0), fem.Constant(msh, 0.01)

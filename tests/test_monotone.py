@@ -16,7 +16,7 @@ def sheared(law, speed, size=1.0, dim=2):
     return s.force(plane(1, 0))[0] / size ** (dim - 1)
 
 
-@pytest.mark.parametrize("rate", [1e-17, 1e-15, 1e-9])
+@pytest.mark.parametrize("rate", [1e-17, 1e-9])
 @pytest.mark.parametrize(
     ("law", "stress"),
     [

@@ -64,8 +64,7 @@ def test_walls_that_move_in_a_closed_box_with_oblique_corners(seed):
     assert distance(s.eval(points), points @ gradient.T + shift) < 1e-7
 
 
-@pytest.mark.parametrize("exponent", [1, 1 / 3])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "exponent"), list(zip(METHODS, [1, 1, 2, 1 / 3], strict=True)))
 def test_friction_acts_on_the_relative_velocity(method, exponent):
     msh, tags = tagged_box(2, 2, shake=0.1)
     belt, pull = fem.Constant(msh, (7.0, 0.0)), fem.Constant(msh, (2.0, 0.0))

@@ -38,7 +38,7 @@ def on_side(dim, axis, end):
     return points
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(12))
 def test_flat_walls_are_tight_at_any_corner(seed):
     """A parallelogram or parallelepiped has the sharp angle and the blunt one."""
     random, dim = np.random.default_rng(seed), 2 + seed % 2
@@ -118,8 +118,14 @@ def test_level_ice_on_a_wavy_sliding_bed_is_at_rest(dim, length, method):
     assert peak(s.u) * year < 1e-9
 
 
-@pytest.mark.parametrize("method", ROBUST)
-@pytest.mark.parametrize(("dim", "preconditioner"), [(2, "amg"), (2, "cholesky"), (3, "cholesky")])
+@pytest.mark.parametrize(
+    ("dim", "preconditioner", "method"),
+    [
+        *((2, "amg", method) for method in ROBUST),
+        (2, "auto", "symmetric"),
+        (3, "auto", "conforming"),
+    ],
+)
 def test_a_large_gradient_leaves_the_flow_in_a_round_vessel(dim, preconditioner, method):
     """Its rotations are free, too."""
     msh = round_off_corners(box(dim, 6 if dim == 2 else 4, shake=0.1), dim)

@@ -13,6 +13,8 @@ from prstokes_fenicsx.geometry.cells import blocks
 _FALL = 1e-4
 #: ...and by this share of the largest one, for a formula that cancels, as 1 - exp(-mγ̇) does.
 _ROUND_OFF = 1e-12
+#: A strain is compared with this share of it, so that a uniform flow has a range too.
+_BELOW = 0.9
 #: The samples of a range of strains: 16 a decade over the 16 decades that a solve can resolve.
 _SAMPLES = 257
 #: The strains of any flow, in any units that are in use, lie between these.
@@ -106,7 +108,7 @@ def _check_points(law: PointLaw, t: Reals) -> None:
     parts = [(law[block], t[block]) for block in blocks(law.count)]
     below, at = (
         np.concatenate([part.nu(share * own) * share * own for part, own in parts])
-        for share in (0.9, 1.0)
+        for share in (_BELOW, 1.0)
     )
     falls = at < (1 - _FALL) * below - _ROUND_OFF * np.fmax.reduce(at)
     if falls.any():
@@ -119,7 +121,7 @@ def check_monotone(law: PointLaw, t: Reals) -> None:
     The strains between those of two points count too, since a shear band jumps over them.
     """
     comm = law.material.cells.comm
-    least = -largest(comm, -t)
+    least = -_BELOW * largest(comm, -t)
     with on_all_ranks(comm), np.errstate(all="ignore"):
         if law.count:
             _check_ranges(law, least, t)
