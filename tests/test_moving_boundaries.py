@@ -74,7 +74,9 @@ def test_friction_acts_on_the_relative_velocity(method, exponent):
     assert s.flux(2) == pytest.approx(7 + (2 / 3) ** (1 / exponent) + 2, rel=1e-7)
     assert s.force(3)[0] == pytest.approx(2)
     belt.value[0], pull.value[0] = -1.0, 0.0
-    assert distance(problem.solve().eval(probes(2)), np.array([-1.0, 0.0])) < 1e-7
+    carried = problem.solve()
+    assert distance(carried.eval(probes(2)), np.array([-1.0, 0.0])) < 1e-12
+    assert len(carried.history) == 1
 
 
 @pytest.mark.parametrize("method", SYMMETRIC)

@@ -53,10 +53,12 @@ def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) 
         force = -system.forces(stresses) - system.gradient(p)
         du, dp = linear.solve(force, state.defect(), _ACCURACY)
         p += dp
-        before = state.scales[0]
+        before = state.scales
         state.move(du, system.strains(du, data=False), 1.0)
         # The lift is far rougher than the flow, so a small relative error may still be a large one.
-        if state.scales[0] > 5 * _ACCURACY * before:
+        # The same goes for the slip on a wall that drags the fluid along.
+        bounds = 5 * _ACCURACY * before
+        if state.scales[0] > bounds[0] and (state.scales[1:] >= bounds[1:]).all():
             break
         if state.is_rigid():
             return 0 * p
