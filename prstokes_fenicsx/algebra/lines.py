@@ -19,7 +19,7 @@ SHORT = 0.25
 
 #: The most vertices in a line, by dimension. A line's factor is banded, so its cost per vertex
 #: hardly grows with its length; but where the short edges span a plane, the band widens.
-LONGEST = {2: 64, 3: 16}
+LONGEST = {2: 512, 3: 24}
 
 _NONE = np.iinfo(np.int64).max
 

@@ -1,9 +1,10 @@
 /* Gauss-Seidel over overlapping patches of nodes, each solved by its own sparse factorisation.
  *
- * Macros: B the block size, LANES the next power of two, SYMMETRIC, and REAL, the type in which
- * the matrix is stored. The factors are always stored in single precision: rounding a factor harms
- * only by the square root of the condition number. All arithmetic is in double precision, so a
- * sweep is a linear map.
+ * Macros: B the block size, LANES the next power of two, SYMMETRIC.
+ *
+ * A sweep is bound by memory traffic. It reads a copy of the matrix's `entries`, which is `single`
+ * precision where the caller allows. The factors always are: rounding a factor harms only by the
+ * square root of the condition number. All arithmetic is in double precision, so a sweep is linear.
  */
 #include <math.h>
 #include <stdint.h>
@@ -16,6 +17,7 @@
 #define INLINE static inline __attribute__((always_inline))
 
 typedef double block[B][B];
+typedef float single_block[B][B];
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef struct { lanes row[B]; } wide_block;
 
@@ -41,7 +43,6 @@ typedef struct {
   const int64_t *starts;
   const int32_t *columns, *sources;
   const block *lower, *mirrors, *outside;
-  REAL (*blocks)[B][B];
   lanes *x;
 } Rows;
 
@@ -53,8 +54,8 @@ typedef struct {
   int32_t *nodes;
   int64_t *starts;
   uint16_t *later;
-  float (*left)[B][B], (*right)[B][B]; /* L^T and U of L D U; the same array if symmetric. */
-  block *inverses;                     /* Of D, transposed. */
+  single_block *left, *right; /* L^T and U of L D U; the same array if symmetric. */
+  block *inverses;            /* Of D, transposed. */
 } Patches;
 
 INLINE void fetch(const Rows *A, int64_t k, block C) {
@@ -64,11 +65,12 @@ INLINE void fetch(const Rows *A, int64_t k, block C) {
 }
 
 /* Copy the matrix's present entries. */
-void load(const Rows *A) {
+void load(const Rows *A, void *entries, int single) {
   for (int64_t k = 0; k < A->starts[A->rows]; ++k) {
     block C;
     fetch(A, k, C);
-    FOR(i, B) FOR(j, B) A->blocks[k][i][j] = C[i][j];
+    if (single) FOR(i, B) FOR(j, B) ((single_block *)entries)[k][i][j] = C[i][j];
+    else memcpy((block *)entries + k, C, sizeof(block));
   }
 }
 
@@ -232,21 +234,47 @@ INLINE lanes totals(const lanes products[B]) {
 #endif
 }
 
-INLINE lanes row_times_x(const Rows *A, int64_t row) {
+INLINE lanes row_times_x(const Rows *A, void *entries, int single, int64_t row) {
   lanes products[B] = {0};
-  for (int64_t k = A->starts[row]; k < A->starts[row + 1]; ++k)
-    FOR(i, B) products[i] += ROW(A->blocks[k], i) * A->x[A->columns[k]];
+  const int64_t begin = A->starts[row], end = A->starts[row + 1];
+  if (single)
+    for (int64_t k = begin; k < end; ++k)
+      FOR(i, B) products[i] += ROW(((single_block *)entries)[k], i) * A->x[A->columns[k]];
+  else
+    for (int64_t k = begin; k < end; ++k)
+      FOR(i, B) products[i] += ROW(((block *)entries)[k], i) * A->x[A->columns[k]];
   return totals(products);
 }
 
+enum { AHEAD = 3 /* rows, about the memory's latency */, CACHE_LINE = 64 };
+
+INLINE void prefetch(const void *begin, const void *end) {
+  for (const char *line = begin; line < (const char *)end; line += CACHE_LINE)
+    __builtin_prefetch(line);
+}
+
 /* Relax the patches from `begin` up to, or down to, the one before `end`. */
-void sweep(const Rows *A, const Patches *P, int64_t begin, int64_t end, const lanes *b) {
+void sweep(const Rows *A, const Patches *P, void *entries, int single, int64_t begin, int64_t end,
+           const lanes *b) {
+  const int64_t bytes = single ? sizeof(single_block) : sizeof(block);
   lanes r[P->largest];
   for (int64_t patch = begin; patch != end; patch += begin < end ? 1 : -1) {
     const int64_t first = P->first[patch], *starts = P->starts + first;
     const int n = P->first[patch + 1] - first;
     const int32_t *nodes = P->nodes + first;
-    FOR(m, n) r[m] = b[nodes[m]] - row_times_x(A, nodes[m]);
+    const char *factor = (const char *)(P->left + starts[0]);
+    const int64_t share = (starts[n] - starts[0]) * sizeof(single_block) / n + 1;
+    FOR(m, n) { /* The rows lie far apart, so the processor cannot foresee them. */
+      const int64_t ahead = first + m + AHEAD;
+      if (ahead < P->first[P->count]) {
+        const int64_t *next = A->starts + P->nodes[ahead];
+        prefetch((char *)entries + next[0] * bytes, (char *)entries + next[1] * bytes);
+        prefetch(A->columns + next[0], A->columns + next[1]);
+      }
+      prefetch(factor + m * share, factor + (m + 1) * share);
+      __builtin_prefetch(P->inverses + first + m);
+      r[m] = b[nodes[m]] - row_times_x(A, entries, single, nodes[m]);
+    }
     FOR(m, n) {
       const lanes y = r[m];
       for (int64_t e = starts[m]; e < starts[m + 1]; ++e) {
@@ -269,9 +297,10 @@ void sweep(const Rows *A, const Patches *P, int64_t begin, int64_t end, const la
 }
 
 /* r = b - A x in the first `count` rows. */
-void residual(const Rows *A, int64_t count, const double (*b)[B], double (*r)[B]) {
+void residual(const Rows *A, void *entries, int single, int64_t count, const double (*b)[B],
+              double (*r)[B]) {
   for (int64_t row = 0; row < count; ++row) {
-    const lanes product = row_times_x(A, row);
+    const lanes product = row_times_x(A, entries, single, row);
     FOR(i, B) r[row][i] = b[row][i] - product[i];
   }
 }

@@ -41,15 +41,9 @@ class Patches(NamedTuple):
 
 
 class PatchSweeps(Owner):
-    """The factors of the ``patches`` of a matrix, and sweeps with them.
+    """The factors of the ``patches`` of the matrix ``storage``, and sweeps with them."""
 
-    Args:
-        storage: The matrix.
-        patches: The patches.
-        single: Whether the sweeps may read the matrix in single precision.
-    """
-
-    def __init__(self, storage: Storage, patches: Patches, single: bool) -> None:
+    def __init__(self, storage: Storage, patches: Patches) -> None:
         super().__init__()
         self._storage, self._comm, size = storage, storage.comm, storage.size
         self._overlap = overlap = Overlap(storage, patches.nodes, patches.fixed)
@@ -60,7 +54,6 @@ class PatchSweeps(Owner):
             B=size,
             LANES=lanes,
             SYMMETRIC=int(storage.symmetric),
-            REAL="float" if single else "double",
         )
         self._library.factorise.restype, self._library.analyse.restype = ctypes.c_double, _INT
         self._x = self.own(HaloArray(storage, overlap.ghosts, lanes))
@@ -72,9 +65,10 @@ class PatchSweeps(Owner):
             *(_INT(pattern.shape[0]), _INT(len(storage.blocks))),
             *(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)),
             *(pattern.data.astype(np.int32), storage.blocks, storage.mirrors, self._outside),
-            np.zeros((pattern.nnz + 1, size, size), np.float32 if single else float),
             self._x.array,
         )
+        self._copy: Table = np.zeros(0, dtype=bool)
+        self._shape = pattern.nnz + 1, size, size  # The last block's rows are read beyond its end.
         self._place = np.full(pattern.shape[1], -1, dtype=np.int32)
         self._analyse(*self._schedule(patches.sizes, overlap.local(patches.nodes)))
         del overlap.pattern
@@ -124,10 +118,9 @@ class PatchSweeps(Owner):
         right = left if self._storage.symmetric else np.zeros_like(left)
         self._patches = described(fullest, left, right, aligned_zeros(len(nodes), size, size))
         self._work = aligned_zeros(2 * (fullest + largest), size, self._lanes)
-        self.fill = len(later) / max(self._storage.starts[self._storage.owned], 1)
 
     def factorise(self, shift: float) -> float:
-        """Take up the present entries, and return this rank's least pivot over its diagonal.
+        """Factorise with the present entries, and return this rank's least pivot over its diagonal.
 
         The patches' diagonals are multiplied by 1 + ``shift``.
         """
@@ -136,9 +129,16 @@ class PatchSweeps(Owner):
         self._outside[:coupled] = storage.coupling.data
         self._library.pack(rows, _INT(len(lent)), pointer(lent), pointer(sent))
         self._outside[coupled:] = self._overlap.route.send(sent)
-        self._library.load(rows)
         arguments = ctypes.c_double(shift), pointer(self._place), pointer(self._work)
         return float(self._library.factorise(rows, ctypes.byref(self._patches), *arguments))
+
+    def load(self, single: bool) -> None:
+        """Copy those entries for the sweeps, which are faster with ``single`` precision."""
+        kind = np.float32 if single else np.float64
+        if self._copy.dtype != kind:
+            self._copy = np.zeros(self._shape, kind)
+        self._entries = pointer(self._copy), ctypes.c_int(single)
+        self._library.load(ctypes.byref(self._rows), *self._entries)
 
     def start(self, b: Reals, x: Reals | None) -> None:
         """Set the right-hand side and the iterate, which is zero if absent."""
@@ -156,7 +156,7 @@ class PatchSweeps(Owner):
         structs = ctypes.byref(self._rows), ctypes.byref(self._patches)
         for begin, end, link in self._rounds if forward else reversed(self._rounds):
             ends = (begin, end) if forward else (end - 1, begin - 1)
-            self._library.sweep(*structs, *map(_INT, ends), pointer(self._b.array))
+            self._library.sweep(*structs, *self._entries, *map(_INT, ends), pointer(self._b.array))
             self._x.send_back(link)
             self._x.update()
 
@@ -167,4 +167,6 @@ class PatchSweeps(Owner):
     def residual(self, b: Reals, r: Reals) -> None:
         """Set r = b - A x."""
         owned = _INT(self._storage.owned)
-        self._library.residual(ctypes.byref(self._rows), owned, pointer(b), pointer(r))
+        self._library.residual(
+            ctypes.byref(self._rows), *self._entries, owned, pointer(b), pointer(r)
+        )

@@ -33,6 +33,11 @@ typedef struct {
   } rim;
 } Matrix;
 
+void diagonal(const Matrix *A, double (*entries)[B]) {
+  for (int64_t node = 0; node < A->nodes; ++node)
+    FOR(i, B) entries[node][i] = A->blocks[A->starts[node + 1] - 1][i][i];
+}
+
 /* Invert the transposed diagonal blocks plus `extra`, leaving out directions that are not positive. */
 void invert(const Matrix *A, const double (*extra)[B]) {
   for (int64_t node = 0; node < A->nodes; ++node) {

@@ -146,10 +146,6 @@ class Storage:
         upper.data[upper.indptr[:-1]] = 0  # Its rows start with the diagonal.
         return lower - upper
 
-    def diagonal(self) -> Reals:
-        """The diagonal, by node and component."""
-        return np.einsum("nii->ni", self.blocks)[self.starts[1 : self.owned + 1] - 1]
-
     def call(self, kernel: str, *arrays: Reals | Indices | None) -> None:
         """Run a kernel of ``storage.c``."""
         arguments = (None if array is None else pointer(array) for array in arrays)
@@ -177,4 +173,4 @@ class Storage:
 
     def get_diagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Fill in the diagonal."""
-        diagonal.array_w[:] = self.diagonal().ravel()
+        self.call("diagonal", diagonal.array_w)

@@ -12,15 +12,16 @@ from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Matrices
 
-#: γ on good cells, with a smooth and with a rough viscosity. Each is at a flat minimum of the time.
-_SMOOTH, _ROUGH = 2.0, 10.0
+#: γ on good cells: with a smoother on single nodes, with one on stars, and with a rough viscosity.
+#: Each is at a flat minimum of the time, on cavities and on stiff inclusions.
+_NODES, _STARS, _ROUGH = 1.0, 2.0, 10.0
 #: The roughness from which a viscosity counts as rough. Power laws stay below it on fine meshes;
 #: yield stresses and inclusions are at two to five times as much.
 ROUGHNESS = 0.3
 #: The aspect ratio up to which a cell is good; the tetrahedra of a cube have 2.4.
 _GOOD_SHAPE = 2.5
 #: γ gains so much for each further unit of the aspect ratio, which the inf-sup constant loses...
-_PER_ASPECT = 0.4
+_PER_ASPECT = 2.0
 #: ...up to here. Beyond it the lines no longer relax the penalty.
 _LARGEST = 1e3
 
@@ -32,7 +33,8 @@ def roughness(matrices: Matrices, nu: Reals) -> float:
     return float(np.sqrt(total(comm, squares) / total(comm, len(squares))))
 
 
-def gamma(matrices: Matrices, rough: bool) -> Reals:
+def gamma(matrices: Matrices, rough: bool, stars: bool) -> Reals:
     """γ on each cell."""
     stretch = (matrices.cells.aspect_ratios - _GOOD_SHAPE).clip(0)
-    return np.minimum((_ROUGH if rough else _SMOOTH) + _PER_ASPECT * stretch, _LARGEST)
+    least = _ROUGH if rough else _STARS if stars else _NODES
+    return np.minimum(least + stars * _PER_ASPECT * stretch, _LARGEST)

@@ -22,8 +22,7 @@ GAMG: dict[str, Any] = {
 
 #: GAMG's first aggregates are large, so their correction of P1 falls short. Any positive factor
 #: keeps the cycle definite.
-_OVERCORRECTION = 1.4
-SWEEPS = 2
+_OVERCORRECTION = 1.6
 
 
 class CoarseSolver(Owner):
@@ -53,7 +52,7 @@ class CoarseSolver(Owner):
                 if self._levels:
                     entries = self.own(ksp.pc.getMGSmoother(level)).getOperators()[1]
                     self._copies.append(self.own(BlockCopy(comm, self.own(entries), symmetric)))
-                smoother = GaussSeidel(self._copies[-1] if self._levels else p1, sweeps=SWEEPS)
+                smoother = GaussSeidel(self._copies[-1] if self._levels else p1)
                 prolongation = self.own(ksp.pc.getMGInterpolation(level))
                 self._levels.append(self.own(Level(smoother, prolongation)))
             self._last = self.own(ksp.pc.getMGCoarseSolve())

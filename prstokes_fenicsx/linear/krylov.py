@@ -23,9 +23,6 @@ from prstokes_fenicsx.methods.interface import Matrices
 Reason = PETSc.KSP.ConvergedReason
 Deflate = Callable[[Reals, bool], Reals]
 
-#: A method's own residual is a recurrence, and parts from the true one at about this reduction.
-RELIABLE = 1e-10
-
 _COMMON = {
     "ksp_max_it": 3000,
     "pc_type": "fieldsplit",
@@ -46,6 +43,8 @@ class Krylov(Owner):
     """One PETSc solver, which lives as long as its ``preconditioner``."""
 
     name: ClassVar[str]
+    #: The reduction at which the method's own residual, a recurrence, parts from the true one.
+    reliable: ClassVar[float]
     _DEFAULTS: ClassVar[dict[str, Any]]
 
     def __init__(
@@ -112,18 +111,19 @@ class Krylov(Owner):
         for block in self._blocks:
             block.setOperators(*block.getOperators())
 
-    def _penalty_force(self, inflow: Reals, penalty: Reals) -> Reals:
-        """The force with which a ``penalty`` answers a divergence."""
-        self._p.array_w[:] = inflow * penalty / self._cells.volumes
+    def _penalty_force(self, inflow: Reals) -> Reals:
+        """The force with which the penalty answers a divergence."""
+        self._p.array_w[:] = inflow * self.preconditioner.penalty / self._cells.volumes
         self._Bt.mult(self._p, self._force)
-        return np.asarray(self._force.array_r)
+        force = np.asarray(self._force.array_r)
+        return force if self._deflate is None else self._deflate(force, True)
 
     def apply(self, x: Reals) -> Reals:
         """The matrix times ``x``."""
         self._x.array_w[:] = x
         self._product(None, self._x, self._b)
         y = np.array(self._b.array_r)
-        y[: self._size] -= self._penalty_force(y[self._size :], self.preconditioner.penalty)
+        y[: self._size] -= self._penalty_force(y[self._size :])
         return y
 
     def energy(self, x: Reals) -> float:
@@ -134,9 +134,8 @@ class Krylov(Owner):
         penalised = self._p.array_r**2 @ (self.preconditioner.penalty / self._cells.volumes)
         return float(np.sqrt(abs(self._u.dot(self._force) - total(self._cells.comm, penalised))))
 
-    def _weighted(self, b: Reals) -> Reals:
-        """A right-hand side as PETSc's solver takes it."""
-        return b
+    def _weigh(self, b: PETSc.Vec) -> None:
+        """Scale a right-hand side as PETSc's solver takes it."""
 
     def _error(self, iteration: int, norm: float) -> float:
         """An estimate of the error's energy norm, from the ``norm`` that PETSc reports."""
@@ -171,7 +170,7 @@ class Krylov(Owner):
             if iteration == 0:
                 bounds.update(first=norm, goal=np.inf)
                 return Reason.ITERATING
-            exhausted = norm <= RELIABLE * bounds["first"]
+            exhausted = norm <= self.reliable * bounds["first"]
             # Finding the goal costs a product, so not every time.
             if exhausted or (error <= bounds["goal"] and norm <= 0.3 * bounds["first"]):
                 bounds["goal"] = allowed(self._iterate())
@@ -184,9 +183,9 @@ class Krylov(Owner):
                 return Reason.DIVERGED_MAX_IT
             return Reason.ITERATING
 
-        b = b.copy()
-        b[: self._size] += self._penalty_force(b[self._size :], self.preconditioner.penalty)
-        self._b.array_w[:] = self._weighted(b)
+        self._b.array_w[:] = b
+        self._b.array[: self._size] += self._penalty_force(b[self._size :])
+        self._weigh(self._b)
         self._x.zeroEntries()
         try:
             if self._own_test:
@@ -202,7 +201,7 @@ class Krylov(Owner):
 class Minres(Krylov):
     """MINRES with an additive fieldsplit. Its residual is in a norm that matches the energy's."""
 
-    name = "minres"
+    name, reliable = "minres", 1e-10
     _DEFAULTS: ClassVar = {"ksp_type": "minres", "pc_fieldsplit_type": "additive"}
 
     def __init__(
@@ -223,11 +222,10 @@ class Gmres(Krylov):
     Euclidean norm, so the equations are scaled to a unit diagonal first.
     """
 
-    name = "gmres"
+    name, reliable = "gmres", 1e-7
     _DEFAULTS: ClassVar = {
         "ksp_type": "fgmres",
         "ksp_gmres_restart": 60,  # Vectors are allocated only as they are needed.
-        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_fact_type": "upper",
         "pc_fieldsplit_schur_precondition": "a11",
@@ -249,12 +247,13 @@ class Gmres(Krylov):
         self._scaling = np.abs(self._weights.array_r)
 
     @override
-    def _weighted(self, b: Reals) -> Reals:
-        return b * self._scaling
+    def _weigh(self, b: PETSc.Vec) -> None:
+        b.array[:] *= self._scaling
 
     def _weighted_product(self, _: PETSc.Mat, z: PETSc.Vec, y: PETSc.Vec) -> None:
         self._product(None, z, y)
         left, right, size = z.array_r, y.array, self._size
+        # u·(A u + Bᵀp) - p·B u is the energy of u.
         self._energy = abs(
             total(self._cells.comm, left[:size] @ right[:size] - left[size:] @ right[size:])
         )
@@ -273,19 +272,17 @@ class Gmres(Krylov):
     def _error(self, iteration: int, norm: float) -> float:
         """The preconditioner turns a residual into roughly its error, for each basis vector.
 
-        The residual is a known mixture of those vectors, which mixes their energies alike.
+        The residual is a known mixture of those vectors, which mixes their energies alike. The
+        residual itself is a lower bound, as the equations have a unit diagonal.
         """
         if iteration == 0:
             self._iteration, self._norm, self._gain, self._kept = 0, norm, 0.0, 0.0
         elif iteration > self._iteration:  # A restart repeats a number.
             self._gain = self._kept * self._gain + (1 - self._kept) * self._energy
             self._iteration, self._norm, self._kept = iteration, norm, (norm / self._norm) ** 2
-        return norm * max(np.sqrt(self._gain), FLOOR)
+        return norm * float(np.sqrt(max(self._gain, 1)))
 
     @override
     def _iterate(self) -> Reals:
         self._ksp.buildSolution(self._unweighted)
         return np.asarray(self._unweighted.array_r)
-
-
-FLOOR = 1.0

@@ -1,8 +1,8 @@
-"""A pressure block for long or flat domains, such as vessels and ice sheets.
+"""A pressure block for long or flat domains, such as vessels and gaps.
 
 The diagonal |K| / ν matches the Schur complement on waves that are shorter than the domain is
-thick. On longer ones the flow is Darcy's, u = -k ∇p, and MINRES would need a number of iterations
-that grows with the length. So the inverse of -div k ∇ is added, by algebraic multigrid. The
+thick. On longer ones the flow is Darcy's, u = -k ∇p, and the number of iterations would
+grow with the length. So the inverse of -div k ∇ is added, by algebraic multigrid. The
 mobility k is the flow under a unit force, which one velocity cycle estimates.
 """
 
@@ -18,7 +18,7 @@ from prstokes_fenicsx._petsc import Owner, shell_context
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Matrices
 
-#: The ratio of the domain's diameter to its volume per surface from which the term pays. A cube
+#: The slenderness from which the term pays. A cube
 #: has 10, and a pipe that is 5 diameters long has 22.
 SLENDER = 20
 

@@ -21,40 +21,47 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 #: The operations for each fine unknown that a factorisation of P1 may cost on a hard problem, where
 #: GAMG would take two to ten times the iterations. It is about the cost of those iterations.
 _EXACT_WORK = 3e5
-#: The share of the vertices in lines from which a mesh is hard.
+#: The share of the vertices in lines from which a mesh is hard; GAMG copes with a few slivers.
 _THIN = 0.02
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
 #: anew. GAMG smooths with the present matrix, so it bears a larger local change than a factor.
-_DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.03, 3.0, 0.4
-_SWEEPS = 2
-STAR = None
-SINGLE = False
-DARCY = None
-EXACT = None
+_DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.1, 3.0, 0.4
 
 
 class Multigrid(Preconditioner):
-    """One V-cycle for the velocity, and the diagonal |K| / ((γ + ½) ν) for the pressure."""
+    """One V-cycle for the velocity, and the diagonal |K| / ((γ + ½) ν) for the pressure.
+
+    Unless it has to be ``symmetric``, the cycle of an easy problem smooths only on its way up. That
+    halves its cost, and adds a tenth to the iterations.
+    """
 
     name = "amg"
 
-    def __init__(self, matrices: Matrices, step: Linearisation, options: Prefixed) -> None:
+    def __init__(
+        self, matrices: Matrices, step: Linearisation, options: Prefixed, symmetric: bool
+    ) -> None:
         super().__init__(matrices)
         self._cycles = False
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
         self._rough = self._is_rough(step.nu)
+        self._hard = self._rough or not step.symmetric or matrices.share_in_lines() > _THIN
+        self._stars = self._hard or matrices.share_in_lines() > 0
+        # In 3D the bubbles couple the nodes so tightly that stars pay on any mesh.
+        self._stars |= matrices.second_order and self._cells.dim == 3
+        self._both_ways = symmetric or self._hard or matrices.is_factored(step.assembled)
         # A user's own velocity block is meant for the plain operator.
-        self._gamma = augmentation.gamma(matrices, self._rough) * (not self._replaced)
+        self._gamma = augmentation.gamma(matrices, self._rough, self._stars) * (not self._replaced)
         p1 = GAMG if options.has_any(("fieldsplit_u_p1_",)) else self._coarse_options(step)
+        fine = smoothers.krylov_options(step.symmetric, self._stars)
         cycle = {
             "pc_type": "python",
             **nested("p1_", {"ksp_type": "preonly", **p1}),
-            **nested("fine_", smoothers.CHEBYSHEV if step.symmetric else smoothers.GMRES),
+            **nested("fine_", smoothers.CHEBYSHEV if symmetric else fine),
         }
         self.options = nested("fieldsplit_u_", cycle)
         darcy = matrices.slenderness > lubrication.SLENDER or anywhere(self._cells.comm, step.mass)
-        if (darcy if DARCY is None else DARCY) and not self._replaced:
+        if darcy and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
 
     def _is_rough(self, nu: Reals) -> bool:
@@ -63,8 +70,7 @@ class Multigrid(Preconditioner):
     def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
         """A factorisation where GAMG would struggle, as long as that is cheap."""
         matrices, comm, dim = self._matrices, self._cells.comm, self._cells.dim
-        hard = self._rough or not step.symmetric or matrices.share_in_lines() > _THIN
-        if hard if EXACT is None else EXACT:
+        if self._hard:
             work, memory = mumps.analyse(comm, matrices.graph(step, True), dim, step.symmetric)
             if work < _EXACT_WORK * matrices.unknowns and 2 * memory < mumps.free_memory(comm):
                 return mumps.options(dim, step.symmetric, definite=step.assembled is None)
@@ -102,15 +108,13 @@ class Multigrid(Preconditioner):
             self._lubrication.update(partial(self._cycle, None), self.weights)
 
     def _smoother(self, prefix: str) -> Smoother:
-        """Single nodes where they suffice, as they cost least. Else stars and lines."""
-        (fine, local, _), matrices = self._hierarchy, self._matrices
-        hard = self._rough or not local.storage.symmetric or matrices.share_in_lines() > 0
+        fine, local, _ = self._hierarchy
         patches = None
-        if (hard or (matrices.second_order and self._cells.dim == 3)) if STAR is None else STAR:
-            patches = PatchGaussSeidel(local, matrices.patches(), SINGLE, self._singular)
+        if self._stars:
+            patches = PatchGaussSeidel(local, self._matrices.patches(), self._singular)
         if fine is not local:
             return smoothers.Polynomial(fine.shell, prefix + "fine_", patches)
-        return patches or GaussSeidel(local, _SWEEPS)
+        return patches or GaussSeidel(local)
 
     @override
     def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
@@ -127,7 +131,7 @@ class Multigrid(Preconditioner):
         self._refresh()
 
     def _cycle(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._level.descend(b, x)
+        self._level.descend(b, x, smooth=self._both_ways)
         self._coarse.solve(self._level.b, self._level.x)
         self._level.ascend(b, x)
 

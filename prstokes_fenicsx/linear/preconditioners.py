@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -13,6 +14,12 @@ from prstokes_fenicsx._petsc import Owner
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.linear.mumps import Failure
 from prstokes_fenicsx.methods.interface import Linearisation, Matrices
+
+
+def drift(comm: MPI.Comm, old: Reals, new: Reals) -> tuple[float, float]:
+    """The root mean square and the maximum of the change in a coefficient's logarithm."""
+    change = np.abs(np.log(new / old))
+    return np.sqrt(total(comm, change**2) / total(comm, len(change))), largest(comm, change)
 
 
 class Preconditioner(Owner):
@@ -52,11 +59,10 @@ class Preconditioner(Owner):
         return 1e-2 * step.nu * cells.volumes / cells.diameter**2 if step.singular else None
 
     def _drift(self, stiffness: Reals) -> tuple[float, float]:
-        """The root mean square and the maximum of a logarithm's change since the last build."""
+        """The :func:`drift` since the last build."""
         if self._built_for is None:
             return np.inf, np.inf
-        comm, change = self._cells.comm, np.abs(np.log(stiffness / self._built_for))
-        return np.sqrt(total(comm, change**2) / comm.allreduce(len(change))), largest(comm, change)
+        return drift(self._cells.comm, self._built_for, stiffness)
 
     def forget(self) -> None:
         """Have the next update rebuild everything."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,6 +12,12 @@ from prstokes_fenicsx._petsc import Owner, shell_context
 from prstokes_fenicsx._types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.algebra.patches import Patches, PatchSweeps
+
+#: A second sweep over single nodes saves a fifth of the iterations, and a third sweep none.
+_SWEEPS = 2
+#: Single precision leaves the iterations as they are on cells of 200:1 and on contrasts of 1e6. It
+#: cannot hold a patch whose pivots fall to this share of its diagonal.
+_LEAST_SINGLE_PIVOT = 1e-7
 
 #: For the operator that is applied in factors.
 CHEBYSHEV = {
@@ -21,8 +29,20 @@ CHEBYSHEV = {
     "ksp_chebyshev_esteig_steps": 15,
     "pc_type": "jacobi",
 }
-#: The same if it is not symmetric, and has no real spectrum to estimate.
-GMRES = {"ksp_type": "fgmres", "ksp_max_it": 2, "ksp_convergence_test": "skip", "pc_type": "jacobi"}
+
+
+def krylov_options(symmetric: bool, patches: bool) -> dict[str, Any]:
+    """The same for an outer method that allows a nonlinear smoother, which needs no estimate.
+
+    Patches of the facets' block leave out the vertices' averages, and take more steps to make up.
+    """
+    return {
+        "ksp_type": "cg" if symmetric else "fgmres",
+        "ksp_max_it": 4 if patches else 2,
+        "ksp_convergence_test": "skip",
+        **({"ksp_norm_type": "none"} if symmetric else {}),
+        "pc_type": "jacobi",
+    }
 
 
 class Smoother(Owner):
@@ -62,10 +82,13 @@ class Level(Owner):
         self.smoother, self._prolongation = self.own(smoother), prolongation
         self.x, self.b = (self.own(prolongation.createVecRight()) for _ in "xb")
 
-    def descend(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Smooth from zero, and restrict the residual."""
-        self.smoother.down(b, x)
-        self._prolongation.multTranspose(self.smoother.residual, self.b)
+    def descend(self, b: PETSc.Vec, x: PETSc.Vec, smooth: bool = True) -> None:
+        """Start from zero, perhaps ``smooth``, and restrict the residual."""
+        if smooth:
+            self.smoother.down(b, x)
+        else:
+            x.zeroEntries()
+        self._prolongation.multTranspose(self.smoother.residual if smooth else b, self.b)
 
     def ascend(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Add the correction, and smooth."""
@@ -74,7 +97,7 @@ class Level(Owner):
 
 
 class GaussSeidel(Smoother):
-    """Block Gauss-Seidel within each rank, with ``sweeps`` sweeps each way.
+    """Block Gauss-Seidel within each rank, with two sweeps each way.
 
     Ranks sweep at the same time, which makes PETSc's SOR indefinite for the bubble space. So a
     row that is strongly coupled to other ranks gets a heavier diagonal, as in the ℓ1 smoothers of
@@ -82,9 +105,9 @@ class GaussSeidel(Smoother):
     the matrix scaled to a unit diagonal.
     """
 
-    def __init__(self, matrix: BlockMatrix, sweeps: int) -> None:
+    def __init__(self, matrix: BlockMatrix) -> None:
         super().__init__(matrix.shell)
-        self._storage, self._sweeps = matrix.storage, sweeps
+        self._storage = matrix.storage
 
     @override
     def refresh(self) -> None:
@@ -102,7 +125,7 @@ class GaussSeidel(Smoother):
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         x.zeroEntries()
         self._storage.call("load", x.array_r)
-        for residual in [None] * (self._sweeps - 1) + [self.residual.array_w]:
+        for residual in [None] * (_SWEEPS - 1) + [self.residual.array_w]:
             self._storage.call("forward", b.array_r, x.array_w, residual)
             self._storage.couple(x)
         self._storage.call("finish", self.residual.array_w)
@@ -110,7 +133,7 @@ class GaussSeidel(Smoother):
     @override
     def up(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._storage.call("load", x.array_r)
-        for _ in range(self._sweeps):
+        for _ in range(_SWEEPS):
             self._storage.couple(x)
             self._storage.call("backward", b.array_r, x.array_w)
 
@@ -118,14 +141,15 @@ class GaussSeidel(Smoother):
 class PatchGaussSeidel(Smoother):
     """One sweep each way over ``patches``, which a ``singular`` matrix may make singular too."""
 
-    def __init__(self, matrix: BlockMatrix, patches: Patches, single: bool, singular: bool) -> None:
+    def __init__(self, matrix: BlockMatrix, patches: Patches, singular: bool) -> None:
         super().__init__(matrix.shell)
-        self._sweeps = self.own(PatchSweeps(matrix.storage, patches, single))
+        self._sweeps = self.own(PatchSweeps(matrix.storage, patches))
         self._shift = 1e-8 if singular else 0.0
 
     @override
     def refresh(self) -> None:
-        self.least = self._sweeps.factorise(self._shift)
+        least = self._sweeps.factorise(self._shift)
+        self._sweeps.load(single=least > _LEAST_SINGLE_PIVOT)
 
     @override
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -173,6 +197,8 @@ class Polynomial(Smoother):
             self._patches.refresh()
         self._matrix.assemble()  # Tells PETSc that the shell has changed.
         self._ksp.setOperators(self._matrix)
+        if self._ksp.getType() != "chebyshev":
+            return
         noise = self._matrix.getDiagonal()
         random = np.random.default_rng(noise.comm.rank).standard_normal(noise.getLocalSize())
         noise.array_w[:] = random * np.sqrt(noise.array_r.clip(0))

@@ -13,15 +13,20 @@ from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.linear.bordering import Bordering, PlainProblem
 from prstokes_fenicsx.linear.choice import Choice, Preferences
 from prstokes_fenicsx.linear.cholesky import Cholesky
-from prstokes_fenicsx.linear.krylov import RELIABLE, Krylov, Patience, Reason
+from prstokes_fenicsx.linear.krylov import Krylov, Minres, Patience, Reason
 from prstokes_fenicsx.linear.multigrid import Multigrid
-from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.linear.preconditioners import Preconditioner, drift
 from prstokes_fenicsx.methods.interface import Assembled, Linearisation, Matrices, System, Tangent
 
 #: When an old factorisation counts as spent: a fresh one needs about one iteration a digit.
 _SPENT = Patience(10, 3)
 #: A solve that would stop within this factor of its floor goes on, which often spares a step.
 _NEAR_FLOOR = 5
+#: The factor by which the true error may exceed the Krylov method's estimate.
+_OPTIMISM = 3
+#: The drift of log ν, as a root mean square and at its worst, within which a matrix may be kept.
+#: Its error is then no larger than that to which Newton's steps are solved.
+_LAG, _WORST_LAG = 0.02, 0.2
 #: The per cent of spare workspace with which MUMPS tries again.
 _WORKSPACES = (200, 1000)
 
@@ -68,9 +73,16 @@ class LinearSolver:
         self.matrices.destroy()
 
     def update(
-        self, system: System, tangents: Sequence[Tangent], assembled: Assembled | None = None
+        self,
+        system: System,
+        tangents: Sequence[Tangent],
+        assembled: Assembled | None = None,
+        may_lag: bool = False,
     ) -> None:
-        """Take up a new linearisation: the ``tangents`` plus what is ``assembled``."""
+        """Take up a new linearisation: the ``tangents`` plus what is ``assembled``.
+
+        If it ``may_lag``, the present matrix is kept as long as ν has hardly moved.
+        """
         cells = self._cells
         if assembled is not None and assembled.nu is not None:
             nu = assembled.nu
@@ -79,6 +91,10 @@ class LinearSolver:
             points = len(weights) // max(cells.count, 1)
             by_cell = (a.reshape(cells.count, points) for a in (weights, tangents[0].nu))
             nu = np.einsum("cq,cq->c", *by_cell) / cells.volumes
+        if may_lag and self._blocks is not None:
+            typical, worst = drift(cells.comm, self._step.nu / self._step.scale, nu)
+            if typical < _LAG and worst < _WORST_LAG:
+                return
         typical = np.exp(total(cells.comm, np.log(nu) * cells.volumes) / cells.volume)
         scale = cells.width ** (2 - cells.dim) / typical
         mass = 0 * nu if assembled is None or assembled.mass is None else np.abs(assembled.mass)
@@ -102,7 +118,9 @@ class LinearSolver:
             if self._choice.preconditioner is Cholesky:
                 self._blocks = Cholesky(self.matrices, step)
             else:
-                self._blocks = Multigrid(self.matrices, step, self._options)
+                self._blocks = Multigrid(
+                    self.matrices, step, self._options, self._choice.krylov is Minres
+                )
             if self._workspace is not None:
                 self._blocks.options |= {
                     key: self._workspace for key in self._blocks.options if "icntl_14" in key
@@ -226,10 +244,13 @@ class LinearSolver:
         x, residual = np.zeros_like(b), b
 
         def allowed(correction: Reals) -> float:
-            goal = accuracy and accuracy * krylov.energy(x + correction)
-            return goal if goal > _NEAR_FLOOR * floor else floor
+            energy = krylov.energy(x + correction)
+            if accuracy * energy > _NEAR_FLOOR * floor:
+                return accuracy * energy
+            # The next step will measure what this one leaves, and the estimate may be too low.
+            return floor if energy < 2 * floor else floor / _OPTIMISM
 
-        for _ in range(round(np.log(1e-18) / np.log(RELIABLE))):
+        for _ in range(round(np.log(1e-18) / np.log(krylov.reliable))):
             correction, iterations, reason = krylov.solve(residual, allowed, limit)
             self.iterations += iterations
             x += correction

@@ -193,7 +193,7 @@ class Matrices(Protocol):
     Attributes:
         unknowns: The number of velocity unknowns on all ranks.
         second_order: Whether they include vertices and edges.
-        slenderness: The domain's diameter over its volume per surface.
+        slenderness: The length of the way out of the domain, over its volume per surface.
     """
 
     cells: Cells

@@ -11,7 +11,7 @@ from prstokes_fenicsx._jit import compile_library
 from prstokes_fenicsx._native import aligned_zeros, pointer, struct
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.algebra.storage import Storage
-from prstokes_fenicsx.geometry.quadrature import Rule
+from prstokes_fenicsx.geometry.quadrature import Rule, barycentric_gradients
 from prstokes_fenicsx.methods.interface import Tangent
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
@@ -24,6 +24,7 @@ class Kernels:
         self.space = space
         cells, dim, count = space.cells, space.dim, len(rule.weights)
         self._shape = len(frame), cells.count * count
+        vertices = 0 if space.basis.affine else dim + 1
         self._library = compile_library(
             space.comm,
             Path(__file__).with_name("kernels.c"),
@@ -31,12 +32,15 @@ class Kernels:
             NN=space.basis.size,
             NQ=count,
             M=len(frame),
-            AFFINE=int(space.basis.affine),
+            VERTICES=vertices,
         )
-        table = space.basis.gradients(rule.points).reshape(count, dim * dim, -1)
-        length = ctypes.c_int.in_dll(self._library, "row_length").value
-        padded = aligned_zeros(count, dim * dim, length)
-        padded[..., : table.shape[2]] = table
+        table = space.basis.gradients(rule.points)[..., vertices:, :].reshape(count, dim * dim, -1)
+        row, column = (
+            ctypes.c_int.in_dll(self._library, f"{name}_length").value for name in ("row", "column")
+        )
+        by_point, by_unknown = aligned_zeros(count, dim * dim, row), aligned_zeros(row, column)
+        by_point[..., : table.shape[2]] = table
+        by_unknown[: table.shape[2], : dim * dim * count] = table.T.reshape(table.shape[2], -1)
         self._element = struct(
             ctypes.c_int64(cells.count),
             cells.jacobians,
@@ -44,9 +48,11 @@ class Kernels:
             cells.volumes,
             rule.weights,
             frame,
-            padded,
-            table.T,
+            by_point,
+            by_unknown,
             space.nodes,
+            space.basis.positions,
+            barycentric_gradients(dim),
         )
 
     def strain(self, local: Reals, out: Reals | None = None) -> Reals:

@@ -55,11 +55,17 @@ class MethodMatrices(Matrices):
         self.cells, self._limits = self._scheme.cells, self._scheme.conditions.constraints
         self.unknowns = self._scheme.unknowns.unknowns
         self.second_order = self._scheme.method.unknowns != "cr"
-        self.slenderness = self.cells.diameter / self._scheme.depth
+        self.slenderness = self._reach() / self._scheme.depth
         self._owner = Owner()
         self._parts: dict[object, Any] = {}
         self._patterns: dict[object, CellMatrix] = {}
         self._parents: dict[tuple[Space, Space], Parents] = {}
+
+    def _reach(self) -> float:
+        """How far the fluid may have to go to get out: along a pipe, but only up through ice."""
+        conditions, cells = self._scheme.conditions, self.cells
+        exits = total(cells.comm, self._scheme.boundary.areas[conditions.free | conditions.opening])
+        return min(cells.diameter, 4 * cells.volume / exits) if exits else cells.diameter
 
     def inherit(self, earlier: MethodMatrices) -> None:
         """Take over the patterns of the same problem before its mesh moved."""

@@ -94,6 +94,12 @@ class Iterate:
                 part.evaluate(max(level * reference, TINY))
                 part.check()
 
+    def spread(self) -> float:
+        """The largest viscosity over the least."""
+        nu = self.points[0].nu
+        least = -largest(self.comm, -nu.min(initial=np.inf))
+        return largest(self.comm, nu) / least if least > 0 else np.inf
+
     def reaches_floor(self) -> bool:
         """Whether the relaxation changes the law at any point."""
         return anywhere(self.comm, [(part.t < part.floor).any() for part in self.points])

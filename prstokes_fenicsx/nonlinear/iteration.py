@@ -17,6 +17,9 @@ from prstokes_fenicsx.nonlinear.start import newtonian_start
 
 NONLINEAR_SOLVERS = ("auto", "kacanov", "newton")
 
+#: The range of ν within which the Newtonian start is so good that Newton's method may follow it.
+_NEAR_START = 3.0
+
 
 @dataclass(frozen=True)
 class Step:
@@ -145,7 +148,8 @@ class Iteration:
             self._require_steps_left()
             relaxed = level > self._final_level and state.reaches_floor()
             after_start = self.history[-1].kind == "start"
-            kacanov = controls.solver == "kacanov" or (controls.solver == "auto" and after_start)
+            far = controls.solver == "auto" and after_start and state.spread() > _NEAR_START
+            kacanov = controls.solver == "kacanov" or far
             self._record("kacanov" if kacanov else "newton", self._step(residual, not kacanov))
 
     def _require_steps_left(self) -> None:
@@ -212,7 +216,10 @@ class Iteration:
         return tangents
 
     def _update(self, tangents: list[Tangent], newton: bool) -> None:
-        self._linear.update(self._system, tangents)
+        # A matrix is kept only while the steps shrink fast, so a poor one is replaced at once.
+        last = self.history[-2:]
+        fast = len(last) == 2 and last[1].kind == "newton" and last[1].change < 0.1 * last[0].change
+        self._linear.update(self._system, tangents, may_lag=newton and fast)
 
     def _equilibrate(self, tangents: list[Tangent], strains: list[Reals]) -> float:
         """Keep the stresses of the linear solve, and return the energy of its correction."""

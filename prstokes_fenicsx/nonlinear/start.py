@@ -14,7 +14,8 @@ from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.nonlinear.line_search import step_length
 from prstokes_fenicsx.nonlinear.strain_state import dot
 
-_ACCURACY = 1e-2
+#: The relative errors of the two flows. The first is measured against the far rougher lift.
+_ACCURACY, _LOAD_ACCURACY = 1e-2, 5e-2
 
 
 def guessed_rate(system: System, traction: float) -> float:
@@ -68,7 +69,10 @@ def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) 
 def _add_load(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) -> Reals:
     """Add the multiple of the load's flow that has the least energy, and return its pressure."""
     system, cells = state.system, state.system.cells
-    du, dp = linear.solve(system.load, np.zeros_like(state.p), _ACCURACY)
+    pairs = zip(frozen, state.points, strict=True)
+    driven = math.sqrt(total(state.comm, [(part.weights * c.nu) @ part.t**2 for c, part in pairs]))
+    # The load's flow need be no better than the one that it joins.
+    du, dp = linear.solve(system.load, np.zeros_like(state.p), _LOAD_ACCURACY, _ACCURACY * driven)
     strains = system.strains(du, data=False)
     triples = zip(system.terms, frozen, strains, strict=True)
     work = total(state.comm, [(term.weights * c.nu) @ dot(s, s) for term, c, s in triples])
