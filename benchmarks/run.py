@@ -13,11 +13,11 @@ from pathlib import Path
 from harness import reports
 from harness.launcher import ROOT, Bench, has_ngsolve
 from harness.records import METHODS
-from sections import curves, hard, losses, profile, ranks, scaling, startup, steps, targets
+from sections import curves, hard, losses, profile, ranks, real, scaling, startup, steps, targets
 
 SECTIONS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (targets, steps, scaling, ranks, hard, startup, curves, losses, profile)
+    for module in (targets, real, steps, scaling, ranks, hard, startup, curves, losses, profile)
 }
 
 
@@ -36,7 +36,10 @@ def _arguments() -> argparse.Namespace:
     add("--quick", action="store_true", help="use small sizes, to which the targets do not apply")
     add("--repeat", type=int, default=1, metavar="N", help="median of N, for runs under 60 s")
     add(
-        "--scaling-method", action="append", choices=METHODS, help="instead of gradient; repeatable"
+        "--scaling-method",
+        action="append",
+        choices=METHODS,
+        help="instead of both defaults; repeatable",
     )
     add("--output", type=Path, help="default: results/bench, or results/bench/quick")
     arguments = parser.parse_args()

@@ -13,7 +13,12 @@ from harness.launcher import ANSWER
 from harness.records import Job, Result
 
 #: Only the library that is measured gets loaded.
-_MODULES = {"ours": "ours", "dolfinx": "plain_dolfinx", "ngsolve": "plain_ngsolve"}
+_MODULES = {
+    "ours": "ours",
+    "dolfinx": "plain_dolfinx",
+    "tuned": "tuned_dolfinx",
+    "ngsolve": "plain_ngsolve",
+}
 
 
 def measure(job: Job) -> Result:

@@ -5,14 +5,18 @@ import math
 
 import pytest
 
-from contenders import ours, phases, plain_dolfinx
+from contenders import ours, phases, plain_dolfinx, tuned_dolfinx
 from harness import launcher, reports
 from harness.records import METHODS, Job, Result
 from sections import targets
 
 
 def test_conforming_and_taylor_hood_converge_alike_to_the_smooth_solution():
-    for solve, solver in [(ours.solve, "conforming"), (plain_dolfinx.solve, "dolfinx-th")]:
+    for solve, solver in [
+        (ours.solve, "conforming"),
+        (plain_dolfinx.solve, "dolfinx-th"),
+        (tuned_dolfinx.solve, "tuned-th"),
+    ]:
         coarse, fine = (solve(Job(solver, "smooth", n)).error for n in (4, 8))
         assert math.log2(coarse / fine) == pytest.approx(2, abs=0.1)
         assert fine == pytest.approx(6.3e-3, rel=0.03)
@@ -55,10 +59,10 @@ def test_the_profile_finds_every_phase():
 @pytest.mark.parametrize(
     ("result", "met"),
     [
-        (Result(seconds=1.0, megabytes=1.0, error=1e-5), 5),
-        (Result(seconds=5.0, megabytes=1.0, error=1e-5), 1),
-        (Result(seconds=1.0, megabytes=3.0, error=1e-5), 3),
-        (Result(seconds=1.0, megabytes=1.0, error=1e-3), 3),
+        (Result(seconds=1.0, megabytes=1.0, error=1e-5), 7),
+        (Result(seconds=5.0, megabytes=1.0, error=1e-5), 2),
+        (Result(seconds=1.0, megabytes=3.0, error=1e-5), 5),
+        (Result(seconds=1.0, megabytes=1.0, error=1e-3), 4),
         (Result(failure="It diverged."), 0),
     ],
 )

@@ -1,6 +1,7 @@
 """The meshes and data of the cases.
 
 smooth     An exact solution whose strain vanishes nowhere.
+smooth3d   The same in the unit cube.
 jump       An exact solution with a singular velocity at a corner, and a jump in the pressure.
 cavity     The unit square under a lid whose speed falls smoothly to zero at its ends.
 cavity3d   The same in the unit cube.
@@ -29,7 +30,7 @@ class Data(NamedTuple):
 
 def create_mesh(case: str, n: int) -> mesh.Mesh:
     comm, crossed = MPI.COMM_WORLD, mesh.DiagonalType.crossed
-    if case == "cavity3d":
+    if case.endswith("3d"):
         return mesh.create_unit_cube(comm, n, n, n)
     if case == "thin":
         return mesh.create_rectangle(comm, [(0, 1 - _THIN), (1, 1)], (n, n), diagonal=crossed)
@@ -45,6 +46,13 @@ def _smooth(x: Expr) -> Data:
     return Data(vortex + 4 * ufl.as_vector([x[0], -x[1]]), x[0] ** 3 + x[1] ** 3 - 0.5)
 
 
+def _smooth3d(x: Expr) -> Data:
+    a, b, c = (ufl.pi * coordinate for coordinate in x)
+    waves = ufl.as_vector([ufl.sin(s) * ufl.cos(t) for s, t in [(b, c), (c, a), (a, b)]])
+    stretch = ufl.as_vector([4 * x[0], -3 * x[1], -x[2]])
+    return Data(waves + stretch, sum(coordinate**3 for coordinate in x) - 0.75)
+
+
 def _jump(x: Expr) -> Data:
     swirl = ufl.dot(x, x) ** 0.25 * ufl.as_vector([x[1], -x[0]])
     return Data(swirl, ufl.conditional(x[0] < 2 / 3, -1.5, 3.0))
@@ -57,7 +65,7 @@ def _cavity(x: Expr) -> Data:
     return Data(ufl.as_vector([speed, *(0.0 for _ in along)]))
 
 
-_DATA = {"smooth": _smooth, "jump": _jump} | dict.fromkeys(
+_DATA = {"smooth": _smooth, "smooth3d": _smooth3d, "jump": _jump} | dict.fromkeys(
     ["cavity", "cavity3d", "stretched", "thin"], _cavity
 )
 

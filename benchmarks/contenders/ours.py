@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dolfinx import mesh
 
 import prstokes_fenicsx as prs
-from contenders import cases
+from contenders import cases, real_cases
 from contenders.phases import Profile
 from harness.records import Job, Result, peak_megabytes
 
@@ -28,13 +28,14 @@ def _model(job: Job, msh: mesh.Mesh) -> tuple[dict[str, Any], cases.Data | None]
 
 
 def solve(job: Job) -> Result:
-    msh = cases.create_mesh(job.case, job.n)
+    real = real_cases.CASES[job.case](job.n) if job.case in real_cases.CASES else None
+    msh = real.mesh if real else cases.create_mesh(job.case, job.n)
     comm, profile = MPI.COMM_WORLD, Profile() if job.purpose == "profile" else None
     settings = {"method": job.solver, "preconditioner": job.preconditioner, "rtol": 1e-6}
     comm.barrier()
     start = time.perf_counter()
     with profile or nullcontext():
-        model, exact = _model(job, msh)
+        model, exact = (real.model, None) if real else _model(job, msh)
         problem = prs.StokesProblem(msh, **model, **settings)
         try:
             solution = problem.solve()
@@ -52,9 +53,13 @@ def solve(job: Job) -> Result:
         steps=len(solution.history),
         iterations=sum(step.linear_iterations for step in solution.history),
         preconditioner=solution.history[-1].preconditioner,
+        velocities=dofmaps[0].index_map.size_global * dofmaps[0].index_map_bs,
+        longest=max(step.linear_iterations for step in solution.history),
         phases=profile.phases() if profile else {},
     )
-    if exact is not None:
+    if real:
+        result.figure = real.figure(solution)
+    elif exact is not None:
         result.error = solution.velocity_error(exact.velocity)
     elif job.purpose == "time":
         result.norm = solution.velocity_error((0.0,) * msh.topology.dim)

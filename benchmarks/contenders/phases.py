@@ -11,8 +11,8 @@ from petsc4py import PETSc
 Function = tuple[str, int, str]
 
 SETUP, KERNELS, POINTWISE = "set-up", "element kernels", "pointwise work"
-PRECONDITIONER, MINRES, OTHER = "preconditioner set-up", "MINRES", "other"
-PHASES = (SETUP, KERNELS, POINTWISE, PRECONDITIONER, MINRES, OTHER)
+PRECONDITIONER, KRYLOV, OTHER = "preconditioner set-up", "Krylov method", "other"
+PHASES = (SETUP, KERNELS, POINTWISE, PRECONDITIONER, KRYLOV, OTHER)
 
 #: The functions, or whole files, that open a phase. Any other belongs to its callers' phases.
 _OPENS = {
@@ -22,9 +22,10 @@ _OPENS = {
     "methods/matrices.py:_once": SETUP,
     "methods/matrices.py:_matrix": SETUP,
     "methods/kernels.py": KERNELS,
+    "methods/matrices.py:derived": PRECONDITIONER,
     "nonlinear/strain_state.py": POINTWISE,
     "linear/solver.py:_prepared": PRECONDITIONER,
-    "linear/solver.py:_refined": MINRES,
+    "linear/solver.py:_refined": KRYLOV,
 }
 
 
@@ -34,7 +35,7 @@ def _opens(function: Function) -> str | None:
 
 
 def _factorising() -> float:
-    """PETSc factorises at the first use of a matrix, which cProfile sees as part of MINRES."""
+    """PETSc factorises at the first use of a matrix, which cProfile sees as part of the solve."""
     events = ("MatCholFctrSym", "MatCholFctrNum")
     return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
 
@@ -73,6 +74,6 @@ class Profile:
         for function, (_, _, own, _, _) in stats.items():
             for phase, share in (shares(function) or {OTHER: 1.0}).items():
                 seconds[phase] += share * own
-        seconds[MINRES] -= self._factorising
+        seconds[KRYLOV] -= self._factorising
         seconds[PRECONDITIONER] += self._factorising
         return seconds

@@ -5,6 +5,7 @@ the full one.
 """
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -43,14 +44,14 @@ _MUMPS = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,
 }
-_JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
 
 #: Fixes the constant in the pressure.
 _PENALTY = 1e-10
 _DATA_DEGREE = 6
 
 
-def _walls(V: fem.FunctionSpace, velocity: Expr) -> fem.DirichletBC:
+def walls(V: fem.FunctionSpace, velocity: Expr) -> fem.DirichletBC:
     values, topology = fem.Function(V), V.mesh.topology
     values.interpolate(fem.Expression(velocity, V.element.interpolation_points))
     topology.create_connectivity(topology.dim - 1, topology.dim)
@@ -75,11 +76,18 @@ def _residual(
 
 def _distance(job: Job, u: fem.Function, exact: Expr | None) -> float:
     def F(w: Expr) -> Expr:
-        return cases.weighted(cases.strain(w, _PAIRS[job.solver].symmetric), job.r / 2 - 1, job.eps)
+        return cases.weighted(cases.strain(w, job.solver != "dolfinx-cr"), job.r / 2 - 1, job.eps)
 
     difference = F(u) if exact is None else F(u) - F(exact)
     square = fem.form(ufl.inner(difference, difference) * ufl.dx(degree=_DATA_DEGREE))
     return MPI.COMM_WORLD.allreduce(fem.assemble_scalar(square)) ** 0.5
+
+
+def measured(result: Result, job: Job, u: fem.Function, data: cases.Data) -> Result:
+    """``result`` with the error of ``u`` or, without an exact solution, its norm."""
+    if data.pressure is None:
+        return replace(result, norm=_distance(job, u, None))
+    return replace(result, error=_distance(job, u, data.velocity))
 
 
 def solve(job: Job) -> Result:
@@ -92,11 +100,11 @@ def solve(job: Job) -> Result:
     problem = NonlinearProblem(
         _residual(job, data, u, p, r),
         [u, p],
-        bcs=[_walls(u.function_space, data.velocity)],
+        bcs=[walls(u.function_space, data.velocity)],
         kind="mpi",
         petsc_options=(_ONE_SOLVE if job.r == 2 else _NEWTON) | _MUMPS,
         petsc_options_prefix="baseline_",
-        jit_options=_JIT,
+        jit_options=JIT,
     )
     problem.solve()  # The Newtonian flow is the start.
     if job.r != 2:
@@ -108,8 +116,4 @@ def solve(job: Job) -> Result:
         unknowns=problem.x.size,
         steps=problem.solver.getIterationNumber(),
     )
-    if data.pressure is None:
-        result.norm = _distance(job, u, None)
-    else:
-        result.error = _distance(job, u, data.velocity)
-    return result
+    return measured(result, job, u, data)

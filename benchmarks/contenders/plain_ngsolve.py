@@ -13,7 +13,6 @@ from harness.records import Job, Result, peak_megabytes
 
 #: Makes the matrix quasi-definite, since the factorisation does not pivot.
 _PENALTY = 1e-7
-_VISCOUS_DEGREE, _DATA_DEGREE = 4, 6
 _MAX_STEPS = 60
 
 
@@ -28,12 +27,14 @@ def _weighted(Q: ngs.CF, exponent: float | ngs.CF, eps: float) -> ngs.CF:
 class _Newton:
     """Newton's method on ``state``, under a load given as a viscous stress and a pressure."""
 
-    def __init__(self, state: ngs.GridFunction, load: tuple[ngs.CF, ngs.CF], eps: float) -> None:
+    def __init__(
+        self, state: ngs.GridFunction, load: tuple[ngs.CF, ngs.CF], eps: float, order: int
+    ) -> None:
         self.r, self._state, self._factors = ngs.Parameter(2.0), state, None
         (du, dp), (v, q) = state.space.TnT()
         u, p = state.components
         Du, Ddu, Dv = (ngs.Sym(ngs.Grad(w)) for w in (u, du, v))
-        r, square, dx = self.r, eps**2 + inner(Du, Du), _dx(_VISCOUS_DEGREE)
+        r, square, dx = self.r, eps**2 + inner(Du, Du), _dx(2 * order)
 
         bend = (r - 2) * inner(Du, Ddu) * inner(Du, Dv) / square
         tangent = square ** (r / 2 - 1) * (inner(Ddu, Dv) + bend)
@@ -45,7 +46,7 @@ class _Newton:
         self._forces = ngs.LinearForm((momentum - continuity).Compile() * dx)
 
         work = inner(load[0], Dv) - load[1] * ngs.div(v)
-        self._load = ngs.LinearForm(work.Compile() * _dx(_DATA_DEGREE)).Assemble()
+        self._load = ngs.LinearForm(work.Compile() * _dx(2 * order + 2)).Assemble()
         self._direction = state.vec.CreateVector()
 
     def _slope(self) -> float:
@@ -82,18 +83,18 @@ class _Newton:
 
 
 def solve(job: Job) -> Result:
-    scott_vogelius = job.solver == "ngsolve-sv"
+    scott_vogelius, order = job.solver.startswith("ngsolve-sv"), 4 if "4" in job.solver else 2
     msh = ngsolve_cases.create_mesh(job.n, split=scott_vogelius)
     velocity, pressure = ngsolve_cases.exact(job.case)
     strain = ngs.Sym(ngs.CF((velocity.Diff(ngs.x), velocity.Diff(ngs.y)), dims=(2, 2)))
     ngs.SetNumThreads(job.ranks)
     with ngs.TaskManager():
         start = time.perf_counter()
-        pressures = (ngs.L2 if scott_vogelius else ngs.H1)(msh, order=1)
-        state = ngs.GridFunction(ngs.VectorH1(msh, order=2, dirichlet="wall") * pressures)
+        pressures = (ngs.L2 if scott_vogelius else ngs.H1)(msh, order=order - 1)
+        state = ngs.GridFunction(ngs.VectorH1(msh, order=order, dirichlet="wall") * pressures)
         u = state.components[0]
         u.Set(velocity, ngs.BND, dual=True)
-        newton = _Newton(state, (_weighted(strain, job.r - 2, job.eps), pressure), job.eps)
+        newton = _Newton(state, (_weighted(strain, job.r - 2, job.eps), pressure), job.eps, order)
         newton.full_step()  # The Newtonian flow is the start.
         newton.r.Set(job.r)
         steps = 1 if job.r == 2 else newton.converge()
@@ -101,5 +102,5 @@ def solve(job: Job) -> Result:
         if steps is None:
             return Result(failure=f"Newton's method did not converge in {_MAX_STEPS} steps.")
         found, true = (_weighted(Q, job.r / 2 - 1, job.eps) for Q in (ngs.Sym(ngs.Grad(u)), strain))
-        error = ngs.Integrate(inner(found - true, found - true), msh, order=_DATA_DEGREE) ** 0.5
+        error = ngs.Integrate(inner(found - true, found - true), msh, order=2 * order + 2) ** 0.5
     return Result(seconds, megabytes, state.space.ndof, error, steps=steps)

@@ -85,7 +85,7 @@ class Bench:
     output: Path
     quick: bool = False
     repeat: int = 1
-    scaling_methods: tuple[str, ...] = ("gradient",)
+    scaling_methods: tuple[str, ...] = ("conforming", "gradient")
     used: dict[Job, Result] = field(default_factory=dict)
     _known: dict[tuple[Job, ...], list[Result]] = field(default_factory=dict)
 

@@ -11,6 +11,9 @@ METHODS = ("conforming", "symmetric", "gradient", "standard")
 BASELINES = {
     "dolfinx-cr": "DOLFINx Crouzeix-Raviart",
     "dolfinx-th": "DOLFINx Taylor-Hood",
+    "tuned-th": "Multigrid Taylor-Hood",
+    "ngsolve-th4": "NGSolve Taylor-Hood, order 4",
+    "ngsolve-sv4": "NGSolve Scott-Vogelius, order 4",
     "ngsolve-th": "NGSolve Taylor-Hood",
     "ngsolve-sv": "NGSolve Scott-Vogelius",
 }
@@ -22,7 +25,7 @@ class Job:
 
     Attributes:
         solver: One of our ``METHODS``, or one of the ``BASELINES``.
-        case: A case of ``contenders.cases``.
+        case: A case of ``contenders.cases`` or ``contenders.real_cases``.
         n: The number of squares or cubes along a side.
         r: The exponent of the law.
         eps: Its regularisation.
@@ -69,9 +72,12 @@ class Result:
         error: ‖F(Du) - F(Du_h)‖, where the case has an exact solution.
         norm: ‖F(Du_h)‖, where it has none.
         steps: Nonlinear steps. Ours include the Newtonian start; the baselines' do not.
-        iterations: MINRES iterations, over all steps.
+        iterations: Krylov iterations, over all steps.
         preconditioner: The one in use at the last step.
         phases: The seconds of each phase, from a profile.
+        velocities: The number of velocity unknowns.
+        longest: The most iterations in one step.
+        figure: The quantity that a case of ``contenders.real_cases`` reports.
         failure: Why there is no solution.
     """
 
@@ -84,6 +90,9 @@ class Result:
     iterations: float = math.nan
     preconditioner: str = ""
     phases: dict[str, float] = field(default_factory=dict)
+    velocities: float = math.nan
+    longest: float = math.nan
+    figure: float = math.nan
     failure: str = ""
 
 

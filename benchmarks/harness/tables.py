@@ -32,7 +32,16 @@ def verdict(*conditions: bool) -> str:
 
 def details(measurements: Mapping[Job, Result]) -> str:
     """A row of figures for each measurement."""
-    header = ["Case", "Solver", "Unknowns", "Error", "Norm", "Steps", "MINRES", "Preconditioner"]
+    header = [
+        "Case",
+        "Solver",
+        "Unknowns",
+        "Error",
+        "Norm",
+        "Steps",
+        "Iterations",
+        "Preconditioner",
+    ]
     rows = [
         [
             job.place + ("" if job.r == Job.r else f", r = {job.r:g}"),

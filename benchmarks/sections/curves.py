@@ -13,15 +13,15 @@ _CASES = {"smooth": "Smooth solution", "jump": "Singular velocity, jump in the p
 _STYLES = {
     "conforming": ("#0072b2", "o-"),
     "symmetric": ("#56b4e9", "s-"),
-    "dolfinx-th": ("#d55e00", "^--"),
-    "ngsolve-th": ("#e69f00", "v--"),
-    "ngsolve-sv": ("#009e73", "D--"),
+    "tuned-th": ("#d55e00", "^--"),
+    "ngsolve-th4": ("#e69f00", "v--"),
+    "ngsolve-sv4": ("#009e73", "D--"),
 }
 
-_SIZES, _QUICK_SIZES = (8, 16, 32, 64, 128, 256), (4, 8, 16)
+_SIZES, _QUICK_SIZES = (4, 8, 16, 32, 64, 128, 256), (4, 8, 16)
 
 #: A curve ends at the first point that takes longer. The next would take over four times that.
-_LAST_SECONDS = 2.5
+_LAST_SECONDS = 1.5
 
 
 def _refine(bench: Bench, solver: str, case: str) -> None:
@@ -46,7 +46,7 @@ def _plot(measurements: dict[Job, Result], path: Path) -> None:
         axes.grid(alpha=0.3)
     panels[0].set_ylabel(r"velocity error $\|F(Du) - F(Du_h)\|$")
     handles, labels = panels[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=130)
 
 

@@ -6,8 +6,7 @@ from harness.launcher import Bench
 from harness.records import METHODS, Job
 from harness.tables import details, verdict
 
-#: On the first mesh "auto" factorises with every method; on the second it starts with multigrid.
-_SIZES, _QUICK_SIZES = (40, 100), (10,)
+_SIZES, _QUICK_SIZES = (100,), (10,)
 
 
 def report(bench: Bench) -> Iterator[str]:
@@ -18,7 +17,7 @@ def report(bench: Bench) -> Iterator[str]:
     yield (
         "In solcx the viscosity jumps by 1e6 along mesh faces. The other two are cavities with "
         "cells stretched 100:1: the unit square, and one of depth 1/100. The preconditioner is "
-        'that of the last step; above 100,000 velocity unknowns "auto" starts with "amg".'
+        "that of the last step."
     )
     yield details(bench.used)
     yield f"All converge: {verdict(*(not run.failure for run in bench.used.values()))}."

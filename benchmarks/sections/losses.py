@@ -32,9 +32,20 @@ def _same_error(bench: Bench) -> tuple[str, Job, Job]:
     return "First order, to the same error", ours, trial
 
 
+def _high_order(bench: Bench) -> Iterator[tuple[str, Job, Job]]:
+    """NGSolve at order 4, on the coarsest meshes on which it is as accurate as we are."""
+    pairs = [
+        (Job("conforming", "smooth", 125), Job("ngsolve-th4", "smooth", 6)),
+        (Job("conforming", "jump", 108), Job("ngsolve-sv4", "jump", 23)),
+    ]
+    for ours, rival in [] if bench.quick else pairs:
+        if bench.can_run(rival):
+            yield "Order 4, to the same error", ours, rival
+
+
 def report(bench: Bench) -> Iterator[str]:
     rows = []
-    for reason, job, rival in [*_same_mesh(bench), _same_error(bench)]:
+    for reason, job, rival in [*_high_order(bench), *_same_mesh(bench), _same_error(bench)]:
         ours, theirs = bench.compare(job, rival)
         against = rival.label + ("" if rival.n == job.n else f", n = {rival.n}")
         ratio = times(ours.seconds / theirs.seconds)

@@ -9,7 +9,7 @@ from harness.launcher import Bench
 from harness.records import Job, Result
 from harness.tables import number, seconds, table, times, verdict
 
-SPEEDUP, SPREAD = 1.6, 0.2
+SPEEDUP, SPREAD, THIN_SPREAD = 1.6, 0.2, 0.3
 
 _RANKS = (1, 2, 4, 8)
 _METHODS = ("gradient", "symmetric", "conforming")
@@ -34,12 +34,12 @@ def _iterations(run: Result) -> str:
     return f"{number(run.iterations)} ({number(run.iterations / run.steps, '.1f')})"
 
 
-def _by_ranks(bench: Bench, method: str, case: str, n: int) -> list[str]:
+def _by_ranks(bench: Bench, method: str, case: str, n: int, limit: float = SPREAD) -> list[str]:
     runs = [_counted(bench, method, case, n, ranks) for ranks in _RANKS]
     counts = np.array([(run.iterations, run.iterations / run.steps) for run in runs])
     total, per_step = counts.max(axis=0) / counts.min(axis=0) - 1
     spread = f"{number(total, '.0%')} ({number(per_step, '.0%')})"
-    outcome = verdict(total <= SPREAD)
+    outcome = verdict(total <= limit)
     return [f"{case}, n = {n}", f'"{method}"', *map(_iterations, runs), spread, outcome]
 
 
@@ -50,11 +50,15 @@ def report(bench: Bench) -> Iterator[str]:
     yield table(header, [_speedup(bench, case, n) for case, n in timed])
 
     sizes = _QUICK_SIZES if bench.quick else _SIZES
-    yield "MINRES iterations by ranks, in all and (per step). The spread is most over fewest."
+    yield "Iterations by ranks, in all and (per step). The spread is most over fewest."
     header = ["Case", "Method", *map(str, _RANKS), f"Spread (≤ {SPREAD:.0%})", "Outcome"]
     yield table(header, [_by_ranks(bench, m, c, sizes[c][1]) for c in sizes for m in _METHODS])
 
-    yield "MINRES iterations by mesh, on two ranks."
+    thin = [("ice-80", bench.size(12, 3)), ("vessel", bench.size(30, 10))]
+    header[-2] = f"Spread (≤ {THIN_SPREAD:.0%})"
+    yield table(header, [_by_ranks(bench, "conforming", *case, THIN_SPREAD) for case in thin])
+
+    yield "Iterations by mesh, on two ranks."
     rows = [
         [f"{case}, n = {n}", *(_iterations(_counted(bench, m, case, n)) for m in _METHODS)]
         for case in sizes

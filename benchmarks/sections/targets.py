@@ -27,7 +27,9 @@ class Race(NamedTuple):
 
 
 RACES = [
-    Race(Job("gradient", "cavity", 256), [Job("dolfinx-cr", "cavity", 256)], 4, lean=True),
+    Race(Job("conforming", "smooth3d", 16), [Job("tuned-th", "smooth3d", 16)], 2, error=6.5e-3),
+    Race(Job("conforming", "smooth", 125), [Job("tuned-th", "smooth", 126)], 2.5, error=2.6e-5),
+    Race(Job("gradient", "cavity", 256), [Job("dolfinx-cr", "cavity", 256)], 6, lean=True),
     Race(Job("gradient", "cavity3d", 24), [Job("dolfinx-cr", "cavity3d", 24)], 12, lean=True),
     Race(
         Job("conforming", "smooth", 125),
@@ -44,7 +46,7 @@ RACES = [
 
 def _shrunk(race: Race) -> Race:
     ours, *rivals = (
-        replace(job, n=job.n // (4 if job.case == "cavity3d" else 8))
+        replace(job, n=job.n // (4 if job.case.endswith("3d") else 8))
         for job in (race.ours, *race.rivals)
     )
     return race._replace(ours=ours, rivals=rivals, error=race.error and 100 * race.error)

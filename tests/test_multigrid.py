@@ -1,0 +1,158 @@
+"""Multigrid on the meshes and viscosities that defeat a point smoother, and the choice of solver."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+
+import prstokes_fenicsx as prs
+from contenders import real_cases
+from flows import METHODS, ROBUST, WORLD, box, distance, iterations, moved, plane, probes, swirl
+from prstokes_fenicsx.algebra.lines import LONGEST, find_lines
+from prstokes_fenicsx.linear import choice, mumps
+from prstokes_fenicsx.linear.krylov import Patience
+
+SMALL_CASES = {
+    "ice": lambda: real_cases.ice(3, kilometres=10, layers=4),
+    "sliding": lambda: real_cases.ice(3, kilometres=10, friction=1000.0, layers=4),
+    "vessel": lambda: real_cases.vessel(3, around=8, rings=4, diameters=2),
+    "sinkers": lambda: real_cases.sinkers(4),
+    "bingham": lambda: real_cases.bingham(4),
+}
+
+
+def solved(case, **options):
+    options = {"method": "conforming", "rtol": 1e-6, **options}
+    return prs.StokesProblem(case.mesh, **case.model, **options).solve()
+
+
+def lid_problem(msh, **options):
+    lid = prs.Velocity(np.eye(msh.topology.dim)[0], plane(1, 1))
+    options = {"method": "conforming", "bcs": [lid], **options}
+    return prs.StokesProblem(msh, options.pop("law", prs.Newtonian(1.0)), **options)
+
+
+@pytest.mark.parametrize("name", SMALL_CASES)
+def test_hard_cases_take_few_iterations_and_agree_with_cholesky(name):
+    case = SMALL_CASES[name]()
+    multigrid, direct = (solved(case, preconditioner=kind) for kind in ("amg", "cholesky"))
+    assert iterations(multigrid) <= (25 if name == "sinkers" else 12) * len(multigrid.history)
+    assert case.figure(multigrid) == pytest.approx(case.figure(direct), rel=1e-5)
+
+
+def test_the_sliding_slab_has_its_exact_speed():
+    case = real_cases.slab(2, layers=5)
+    assert case.figure(solved(case, preconditioner="amg")) == pytest.approx(123.639, rel=1e-3)
+
+
+def test_kacanov_and_minres_gain_from_the_lines():
+    case = real_cases.ice(3, kilometres=10, layers=4)
+    solution = solved(case, preconditioner="amg", nonlinear_solver="kacanov", rtol=1e-2)
+    assert iterations(solution) <= 25 * len(solution.history)
+
+
+@pytest.mark.filterwarnings("ignore:.*lock")
+@pytest.mark.parametrize("method", METHODS)
+def test_crossed_cells_of_a_hundred_to_one(method):
+    """Half of these cells have no short edge, so the lines need their bridges."""
+    msh = moved(box(2, 10), np.diag([100.0, 1.0]))
+    multigrid, direct = (
+        lid_problem(msh, method=method, preconditioner=kind, rtol=1e-6).solve()
+        for kind in ("amg", "cholesky")
+    )
+    assert iterations(multigrid) <= (150 if method == "symmetric" else 100)
+    points = probes(2) * [100, 1]
+    assert distance(multigrid.eval(points), direct.eval(points)) < 1e-5
+
+
+def test_lines_are_whole_columns_on_any_partition():
+    problem = lid_problem(moved(box(3, (3, 3, 7)), np.diag([50.0, 1.0, 0.05])))
+    p1 = problem._scheme.space("p1")
+    labels = find_lines(p1, problem._scheme.space("cr")).labels[: p1.owned]
+    rows = np.vstack(WORLD.allgather(np.column_stack([labels, p1.coordinates()[:, :2].round(6)])))
+    columns = len(np.unique(rows[:, 1:], axis=0))
+    assert len(np.unique(rows, axis=0)) == columns == 16
+    assert np.unique(rows[:, 0], return_counts=True)[1].max() <= LONGEST[3]
+
+
+def test_iterations_on_thin_cells_do_not_depend_on_the_ranks():
+    counts = []
+    for comm in (MPI.COMM_SELF, WORLD):
+        case = real_cases.ice(4, kilometres=20, layers=3, comm=comm)
+        case.model["law"] = prs.Newtonian(1e7)
+        counts.append(iterations(solved(case, preconditioner="amg")))
+    assert counts[1] == pytest.approx(counts[0], rel=0.2)
+    assert counts[1] < 80
+
+
+@pytest.mark.parametrize("solver", ["minres", "gmres"])
+@pytest.mark.parametrize("preconditioner", ["amg", "cholesky"])
+@pytest.mark.parametrize("method", ROBUST)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_no_solver_feels_a_large_gradient(dim, method, preconditioner, solver):
+    msh = box(dim, 5 - dim, shake=0.1)
+    x = ufl.SpatialCoordinate(msh)
+    options = {"method": method, "preconditioner": preconditioner, "linear_solver": solver}
+    plain, pushed = (
+        prs.StokesProblem(msh, prs.RLaplace(2), f=f, **options).solve().eval(probes(dim))
+        for f in (swirl(msh), swirl(msh) + 1e6 * ufl.grad(x[0] ** 3 + x[0] * x[1] ** 2))
+    )
+    assert distance(pushed, plain) < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, ["fgmres", "factorization UPPER"]),
+        ({"linear_solver": "minres"}, ["type: minres", "ADDITIVE"]),
+        ({"nonlinear_solver": "kacanov"}, ["type: minres", "ADDITIVE"]),
+        ({"nonlinear_solver": "kacanov", "linear_solver": "gmres"}, ["fgmres"]),
+        ({"petsc_options": {"ksp_type": "minres"}}, ["type: minres", "ADDITIVE"]),
+    ],
+    ids=str,
+)
+def test_which_krylov_method_runs(options, expected, shared_path):
+    view = {"ksp_view": f":{shared_path / 'view.txt'}", **options.get("petsc_options", {})}
+    lid_problem(box(2, 3), **options | {"petsc_options": view}).solve()
+    WORLD.barrier()
+    assert all(words in (shared_path / "view.txt").read_text() for words in expected)
+
+
+def test_bad_choices_of_linear_solver_are_refused():
+    with pytest.raises(ValueError, match="linear_solver must be one of"):
+        lid_problem(box(2, 2), linear_solver="cg")
+    with pytest.raises(ValueError, match="needs a symmetric problem"):
+        lid_problem(box(2, 2), linear_solver="minres", density=1.0).solve()
+
+
+def test_auto_goes_by_work_and_not_by_unknowns():
+    """A rod has more unknowns than this cube, and a far cheaper factor."""
+    rod = moved(box(3, (100, 1, 1)), np.diag([100.0, 1.0, 1.0]))
+    rod, cube = (lid_problem(msh, rtol=0.1).solve() for msh in (rod, box(3, 5)))
+    assert rod.u.x.index_map.size_global > cube.u.x.index_map.size_global
+    assert [s.history[-1].preconditioner for s in (rod, cube)] == ["cholesky", "amg"]
+
+
+def test_auto_never_starts_a_factorisation_that_cannot_fit(monkeypatch):
+    assert lid_problem(box(2, 8)).solve().history[-1].preconditioner == "cholesky"
+    monkeypatch.setattr(mumps, "free_memory", lambda comm: 2e5 * comm.size)
+    monkeypatch.setattr(mumps, "_BYTES_PER_ENTRY", 1600)
+    monkeypatch.setattr(choice, "_STALLED", Patience(1, 0))
+    assert {step.preconditioner for step in lid_problem(box(2, 8)).solve().history} == {"amg"}
+
+
+def test_mumps_out_of_memory_is_named():
+    options = {"petsc_options": {"fieldsplit_u_mat_mumps_icntl_23": 1}, "rtol": 1e-3}
+    with pytest.raises(prs.ConvergenceError, match=r'out of memory.*Try preconditioner="amg"'):
+        lid_problem(box(2, 40), preconditioner="cholesky", **options).solve()
+
+
+def test_mumps_gets_more_workspace_when_that_helps(monkeypatch):
+    stingy, failures = mumps.options(2, True, True) | {"mat_mumps_icntl_14": -90}, []
+    monkeypatch.setattr(mumps, "options", lambda *arguments, **named: stingy)
+    find = mumps.Failure.of
+    monkeypatch.setattr(mumps.Failure, "of", lambda pc: failures.append(find(pc)) or failures[-1])
+    solution = lid_problem(box(2, 24), preconditioner="cholesky").solve()
+    assert failures[0].wants_workspace
+    assert solution.history[-1].change < 1e-8
