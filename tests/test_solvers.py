@@ -210,7 +210,7 @@ def test_a_crippled_linear_solve_is_never_a_success(driven, options):
 def test_sound_overrides_give_the_same_flow(options):
     default = cavity(2, 8, 1.5, preconditioner="amg").solve()
     changed = cavity(2, 8, 1.5, preconditioner="amg", petsc_options=options).solve()
-    assert iterations(changed) != iterations(default)
+    assert changed.history[2].change != pytest.approx(default.history[2].change, rel=1e-6)
     assert distance(changed.eval(probes(2)), default.eval(probes(2))) < 1e-7
 
 

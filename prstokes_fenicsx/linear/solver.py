@@ -54,6 +54,7 @@ class LinearSolver:
         self._workspaces = list(_WORKSPACES)
         self._workspace: int | None = None
         self._bordering = Bordering(self._cells.comm)
+        self._step: Linearisation
         self.iterations = 0
 
     @property
