@@ -66,6 +66,19 @@ def test_crossed_cells_of_a_hundred_to_one(method):
     assert distance(multigrid.eval(points), direct.eval(points)) < 1e-5
 
 
+def test_a_wall_whose_friction_all_but_stops_the_fluid():
+    walls = [prs.Slip(plane(1, 0), 1e4, 1 / 3), prs.Slip([plane(2, 0), plane(2, 1)])]
+    bcs = [
+        *walls,
+        prs.Velocity((1, 0, 0), plane(1, 1)),
+        prs.Pressure(0, [plane(0, 0), plane(0, 1)]),
+    ]
+    options = {"method": "gradient", "law": prs.PowerLaw(1, 0.5), "preconditioner": "amg"}
+    solution = lid_problem(box(3, 3, shake=0.1), bcs=bcs, **options).solve()
+    assert solution.flux(plane(0, 1)) == pytest.approx(0.5, rel=1e-6)
+    assert iterations(solution) < 300
+
+
 def test_lines_are_whole_columns_on_any_partition():
     problem = lid_problem(moved(box(3, (3, 3, 7)), np.diag([50.0, 1.0, 0.05])))
     p1 = problem._scheme.space("p1")

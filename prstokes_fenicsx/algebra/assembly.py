@@ -42,6 +42,10 @@ class Parents(NamedTuple):
         return cls(nodes, 1 / (nodes >= 0).sum(axis=1).clip(1))
 
 
+def _places(parts: Sequence[Blocks]) -> list[Indices]:
+    return [indices for part in parts for indices in (part.rows, part.columns)]
+
+
 class CellMatrix(BlockMatrix):
     """The couplings within the cells of ``space``, and those of some ``extra`` blocks.
 
@@ -71,8 +75,14 @@ class CellMatrix(BlockMatrix):
             np.empty(0),
         )
         super().__init__(space.comm, space.dim, space.owned, pairs, given, symmetric)
+        self._places = _places(extra)
         self._library = compile_library(space.comm, Path(__file__).with_suffix(".c"), B=space.dim)
         self._library.add_rows.restype = ctypes.c_int64
+
+    def fits(self, extra: Sequence[Blocks]) -> bool:
+        """Whether ``extra`` has the places that the matrix was made for. Collective."""
+        same = map(np.array_equal, _places(extra), self._places)
+        return not anywhere(self.storage.comm, 2 * len(extra) != len(self._places) or not all(same))
 
     def begin(self, constraints: Constraints, keep: bool = False) -> None:
         """Start a sum: from zero or, to ``keep`` them, from the symmetric blocks of a kernel."""

@@ -7,9 +7,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._parallel import anywhere
+from prstokes_fenicsx._parallel import anywhere, largest
 from prstokes_fenicsx._petsc import shell_context
-from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx._types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.linear import augmentation, lubrication, mumps, smoothers
 from prstokes_fenicsx.linear.coarse import GAMG, CoarseSolver
@@ -23,6 +23,9 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 _EXACT_WORK = 3e5
 #: The share of the vertices in lines from which a mesh is hard; GAMG copes with a few slivers.
 _THIN = 0.02
+#: Friction acts through E, and ties a Crouzeix-Raviart node to many others. Single nodes cannot
+#: relax that once the cells are this many slip lengths wide.
+_STICKY = 100
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
 #: anew. GAMG smooths with the present matrix, so it bears a larger local change than a factor.
 _DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.1, 3.0, 0.4
@@ -44,7 +47,7 @@ class Multigrid(Preconditioner):
         self._cycles = False
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
-        self._rough = self._is_rough(step.nu)
+        self._rough = self._is_rough(step)
         self._hard = self._rough or not step.symmetric or matrices.share_in_lines() > _THIN
         self._stars = self._hard or matrices.share_in_lines() > 0
         # In 3D the bubbles couple the nodes so tightly that stars pay on any mesh.
@@ -64,8 +67,17 @@ class Multigrid(Preconditioner):
         if darcy and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
 
-    def _is_rough(self, nu: Reals) -> bool:
-        return augmentation.roughness(self._matrices, nu) > augmentation.ROUGHNESS
+    def _is_rough(self, step: Linearisation) -> bool:
+        """Whether the coefficients vary too much for the easy settings."""
+        cells = self._cells
+        if not self._matrices.second_order and not self._matrices.is_factored(step.assembled):
+            for wall in step.tangents[1:]:  # The typical scaled ν is width^(2 - d).
+                if (
+                    largest(cells.comm, wall.nu) * step.scale * cells.width ** (cells.dim - 1)
+                    > _STICKY
+                ):
+                    return True
+        return augmentation.roughness(self._matrices, step.nu) > augmentation.ROUGHNESS
 
     def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
         """A factorisation where GAMG would struggle, as long as that is cheap."""
@@ -78,7 +90,7 @@ class Multigrid(Preconditioner):
 
     @override
     def is_outgrown(self, step: Linearisation) -> bool:
-        return not self._rough and self._is_rough(step.nu)
+        return not self._rough and self._is_rough(step)
 
     @override
     def update(self, step: Linearisation) -> None:

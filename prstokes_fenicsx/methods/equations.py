@@ -72,18 +72,14 @@ class WeakForm:
         """The space on which loads act."""
         return self.scheme.space(self.scheme.method.tested)
 
-    def friction_traces(self, space: Space) -> list[Trace]:
-        """The trace of ``space`` on which each friction or stiffness acts."""
-        conditions = self.scheme.conditions
-        return [
-            Trace(space, conditions.boundary, drag.mask, conditions.rule, drag.normal)
-            for drag in conditions.drags
-        ]
-
     @cached_property
     def traces(self) -> list[Trace]:
-        """The traces of the tested space."""
-        return self.friction_traces(self.tested) if self.scheme.conditions.drags else []
+        """The trace of the tested space on which each friction or stiffness acts."""
+        conditions = self.scheme.conditions
+        return [
+            Trace(self.tested, conditions.boundary, drag.mask, conditions.rule, drag.normal)
+            for drag in conditions.drags
+        ]
 
 
 class Equations(System):

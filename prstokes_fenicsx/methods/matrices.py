@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -35,7 +35,7 @@ from prstokes_fenicsx.methods.kernels import Kernels
 from prstokes_fenicsx.smoothing import smoothing_matrix
 from prstokes_fenicsx.spaces.constraints import FIXED
 from prstokes_fenicsx.spaces.space import Space, sum_by
-from prstokes_fenicsx.spaces.transfers import embedding_matrix
+from prstokes_fenicsx.spaces.transfers import embedding_matrix, selection_matrix
 
 
 def _dense(tangent: Tangent, dim: int) -> Reals:
@@ -56,7 +56,7 @@ class MethodMatrices(Matrices):
         self.unknowns = self._scheme.unknowns.unknowns
         self.second_order = self._scheme.method.unknowns != "cr"
         self.slenderness = self._reach() / self._scheme.depth
-        self._owner = Owner()
+        self._owner, self._walls = Owner(), Owner()
         self._parts: dict[object, Any] = {}
         self._patterns: dict[object, CellMatrix] = {}
         self._parents: dict[tuple[Space, Space], Parents] = {}
@@ -69,13 +69,12 @@ class MethodMatrices(Matrices):
 
     def inherit(self, earlier: MethodMatrices) -> None:
         """Take over the patterns of the same problem before its mesh moved."""
-        if self._scheme.method.viscous == self._scheme.method.tested or not self._weak_form.traces:
-            # Else friction enters through E, whose pattern follows the walls' corners.
-            self._patterns, earlier._patterns = earlier._patterns, {}
+        self._patterns, earlier._patterns = earlier._patterns, {}
 
     @override
     def destroy(self) -> None:
         self._owner.destroy()
+        self._walls.destroy()
         self._parts.clear()
         while self._patterns:
             self._patterns.popitem()[1].destroy()
@@ -103,7 +102,9 @@ class MethodMatrices(Matrices):
     def _matrix(
         self, name: str, space: Space, step: Linearisation, walls: Sequence[Blocks] = ()
     ) -> CellMatrix:
-        key = name, space.basis, step.symmetric, len(walls)
+        key = name, space.basis, step.symmetric
+        if key in self._patterns and not self._patterns[key].fits(walls):  # A corner has moved.
+            self._patterns.pop(key).destroy()
         if key not in self._patterns:
             self._patterns[key] = CellMatrix(space, walls, step.symmetric)
         return self._patterns[key]
@@ -123,10 +124,11 @@ class MethodMatrices(Matrices):
 
     def _local_sum(
         self, name: str, step: Linearisation, penalty: Reals | None, shift: Reals | None = None
-    ) -> tuple[CellMatrix, list[Blocks]]:
-        """This rank's part of all terms on their home space, and the walls' blocks to finish it."""
+    ) -> tuple[CellMatrix, list[Blocks], list[PETSc.Mat]]:
+        """This rank's part of all terms on their home space, but for the walls' blocks and matrices."""
         kernels, home = self._weak_form.kernels, self._home(step.assembled)
-        viscous, walls = kernels.space, self._friction(home, step)
+        viscous, drags = kernels.space, self._drags(step)
+        walls = self._restricted(drags, *self._to_tested(home)) if drags else []
         matrix = self._matrix(name, home, step, walls)
         target = matrix if home is viscous else self._matrix("viscous", viscous, step)
         if step.tangents:
@@ -136,7 +138,7 @@ class MethodMatrices(Matrices):
         kernels.assemble(target.storage, tangent, self._limits(viscous), step.scale, penalty, shift)
         target.begin(self._limits(viscous), keep=True)
         if step.assembled is None:
-            return matrix, walls
+            return matrix, walls, drags
         parts = [(self._scheme.space(k), part) for k, part in step.assembled.matrices.items()]
         if target is not matrix:
             matrix.begin(self._limits(home))
@@ -145,23 +147,28 @@ class MethodMatrices(Matrices):
         if target is not matrix:  # E is the identity on the facets, so Eᵀ K E gives it back.
             self._add_mapped(matrix, home, target, viscous)
         matrix.constrain()
-        return matrix, walls
+        return matrix, walls, drags
 
-    def _friction(self, space: Space, step: Linearisation) -> list[Blocks]:
-        """The terms on the walls, as blocks of ``space``."""
+    def _drags(self, step: Linearisation) -> list[PETSc.Mat]:
+        """The terms on the walls, on the tested space. They live until the next call."""
+        self._walls.destroy()
         if len(step.tangents) < 2:
             return []
-        walls = space if space.basis.kind == "p1" else self._weak_form.tested
-        drags, owner = [], Owner()
-        traces = self._weak_form.friction_traces(walls)
-        for trace, tangent in zip(traces, step.tangents[1:], strict=True):
-            dense = step.scale * _dense(tangent, space.dim)
-            drag = owner.own(trace.matrix(dense, self._limits(walls)))
-            if walls is not space:
-                drag = owner.own(drag.ptap(self._smoothing()))
-            drags.append(Blocks.of(drag, space.dim))
-        owner.destroy()
-        return drags
+        limits, dim = self._limits(self._weak_form.tested), self.cells.dim
+        return [
+            self._walls.own(trace.matrix(step.scale * _dense(tangent, dim), limits))
+            for trace, tangent in zip(self._weak_form.traces, step.tangents[1:], strict=True)
+        ]
+
+    def _restricted(self, drags: list[PETSc.Mat], *maps: PETSc.Mat) -> list[Blocks]:
+        """The blocks of Pᵀ D P for each of the ``drags``, where P is the product of ``maps``."""
+        for P in maps:
+            drags = [self._walls.own(drag.ptap(P)) for drag in drags]
+        return [Blocks.of(drag, self.cells.dim) for drag in drags]
+
+    def _to_tested(self, space: Space) -> list[PETSc.Mat]:
+        """E, unless ``space`` is the tested one already."""
+        return [] if space is self._weak_form.tested else [self._smoothing()]
 
     def _operator(self, matrix: CellMatrix, step: Linearisation) -> Operator:
         if not self.is_factored(step.assembled):
@@ -170,16 +177,17 @@ class MethodMatrices(Matrices):
 
     @override
     def stiffness(self, step: Linearisation) -> Operator:
-        matrix, walls = self._local_sum("stiffness", step, None)
+        matrix, walls, _ = self._local_sum("stiffness", step, None)
         matrix.finish(walls)
         return self._operator(matrix, step)
 
     @override
     def hierarchy(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> Hierarchy:
-        matrix, walls = self._local_sum("stiffness", step, penalty)
+        matrix, walls, drags = self._local_sum("stiffness", step, penalty)
         home, p1 = self._home(step.assembled), self._scheme.space("p1")
 
-        def derived(name: str, space: Space, walls: Sequence[Blocks]) -> CellMatrix:
+        def derived(name: str, space: Space, maps: Callable[[], list[PETSc.Mat]]) -> CellMatrix:
+            walls = self._restricted(drags, *maps()) if drags else []
             result = self._matrix(name, space, step, walls)
             result.begin(self._limits(space))
             self._add_mapped(result, space, matrix, home)
@@ -190,9 +198,11 @@ class MethodMatrices(Matrices):
             result.finish(walls)
             return result
 
-        coarse = derived("coarse", p1, self._friction(p1, step))
-        unknowns = self._scheme.unknowns
-        facets = matrix if home is unknowns else derived("facets", unknowns, ())
+        unknowns, facets = self._scheme.unknowns, matrix
+        coarse = derived("coarse", p1, lambda: [*self._to_tested(unknowns), self.prolongation()])
+        if home is not unknowns:
+            selection = partial(selection_matrix, home, unknowns)
+            facets = derived("facets", unknowns, lambda: [self._once("selection", selection)])
         matrix.finish(walls)
         return Hierarchy(self._operator(matrix, step), facets, coarse)
 
@@ -203,7 +213,7 @@ class MethodMatrices(Matrices):
 
     @override
     def augmented(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> PETSc.Mat:
-        matrix, walls = self._local_sum("augmented", step, penalty, shift)
+        matrix, walls, _ = self._local_sum("augmented", step, penalty, shift)
         matrix.finish(walls)
         factored = self.is_factored(step.assembled)
         return self._bordered(step).around(matrix.aij()) if factored else matrix.aij()
