@@ -29,6 +29,7 @@ from prstokes_fenicsx.problem import StokesProblem
 from prstokes_fenicsx.series import Series
 from prstokes_fenicsx.smoothing_operator import SmoothingOperator
 from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.state import load
 
 __all__ = [
     "BodyForce",
@@ -55,6 +56,7 @@ __all__ = [
     "TensorLaw",
     "Traction",
     "Velocity",
+    "load",
     "periodic_mesh",
     "read_mesh",
 ]

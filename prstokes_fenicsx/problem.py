@@ -34,7 +34,9 @@ from prstokes_fenicsx.nonlinear.iteration import NONLINEAR_SOLVERS, Controls, It
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.pressure import cell_forces
 from prstokes_fenicsx.postprocess.reactions import Reactions
+from prstokes_fenicsx.restart.contents import Groups
 from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.state import SavedState
 from prstokes_fenicsx.stepping import (
     BackwardStep,
     Timeline,
@@ -149,6 +151,7 @@ class StokesProblem:
         self._law, self._load = law, None if f is None else as_load(f)
         self._added = density, extra, facet_tags
         self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
+        self._groups = Groups(facet_tags, dict(names or {}))
 
     def _build(self, scheme: Discretisation) -> None:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
@@ -169,7 +172,7 @@ class StokesProblem:
             linear.destroy()
             scheme.destroy()
 
-    def solve(self, initial: Solution | None = None) -> Solution:
+    def solve(self, initial: Solution | SavedState | None = None) -> Solution:
         """Solve with the present coordinates of the mesh, and the present values of all fields.
 
         Args:
@@ -183,12 +186,12 @@ class StokesProblem:
         start = None if initial is None else self._start(initial)
         return self._solved(start, self._momentum(None))
 
-    def step(self, previous: Solution | FieldLike | None, dt: float) -> Solution:
+    def step(self, previous: Solution | SavedState | FieldLike | None, dt: float) -> Solution:
         """Go on in time, with the present values of all fields as the data at the new time.
 
         Args:
-            previous: A solution on the same mesh, a velocity field at time 0, or ``None`` for
-                rest at time 0.
+            previous: A solution or a loaded state on the same mesh, a velocity field at time 0, or
+                ``None`` for rest at time 0.
             dt: The length of the step, which may differ from the last one's.
 
         Raises:
@@ -236,7 +239,7 @@ class StokesProblem:
         flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, inner, floor)
         reactions = Reactions(equations, state.stresses(), p, forces)
         past = (step.time, step.earlier) if step else ()
-        solution = Solution(flow, reactions, iteration.history, *past)
+        solution = Solution(flow, reactions, iteration.history, self._groups, *past)
         if failure is not None:
             raise ConvergenceError(failure, solution)
         if not state.is_rigid():
@@ -249,18 +252,23 @@ class StokesProblem:
             raise ValueError(f"{name} is a solution on another mesh than the problem's.")
         return solution._flow
 
-    def _start(self, initial: Solution) -> tuple[Reals, Reals]:
+    def _start(self, initial: Solution | SavedState) -> tuple[Reals, Reals]:
         """The unknowns and the pressure of an earlier solution, in this method's space."""
+        if isinstance(initial, SavedState):
+            return initial._start(self._scheme.unknowns)
         if not isinstance(initial, Solution):
-            raise TypeError(f"initial must be a Solution, not {type(initial).__name__}.")
+            kind = type(initial).__name__
+            raise TypeError(f"initial must be a Solution or a loaded state, not {kind}.")
         flow, space = self._own_flow(initial, "initial"), self._scheme.unknowns
         if flow.scheme.unknowns.basis is space.basis:
             return flow.u, flow.p
         return converted(flow.smooth[: flow.space.owned], flow.space, space).ravel(), flow.p
 
-    def _timeline(self, previous: Solution | FieldLike | None) -> Timeline:
+    def _timeline(self, previous: Solution | SavedState | FieldLike | None) -> Timeline:
         """The levels that a step starts from, in the space of this method's conforming velocity."""
         smooth = self._scheme.space(self._scheme.method.smooth)
+        if isinstance(previous, SavedState):
+            return previous._timeline(smooth)
         if not isinstance(previous, Solution):
             return initial_timeline(previous, smooth)
         source = self._own_flow(previous, "previous").space

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Expr, FieldLike, Place, Reals
@@ -23,7 +23,9 @@ from prstokes_fenicsx.postprocess.pressure import pressure_function
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
+from prstokes_fenicsx.restart.contents import Groups, StateContents
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
+from prstokes_fenicsx.state import save_state
 from prstokes_fenicsx.stepping import Level, Timeline
 
 
@@ -47,6 +49,7 @@ class Solution:
         flow: DiscreteFlow,
         reactions: Reactions,
         history: Sequence[Step],
+        groups: Groups,
         time: float = 0.0,
         earlier: tuple[Level, ...] = (),
     ) -> None:
@@ -57,7 +60,7 @@ class Solution:
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
         self.time: float = time
-        self._earlier = earlier
+        self._earlier, self._groups = earlier, groups
 
     @property
     def _timeline(self) -> Timeline:
@@ -185,6 +188,16 @@ class Solution:
         all ranks and an earlier result stays intact.
         """
         write_flow(self._flow, path, degree, self.time)
+
+    def save(self, path: str | os.PathLike[str], *, cell_tags: MeshTags | None = None) -> None:
+        """Keep the mesh, its tags and names, the flow and its time in an HDF5 file, for ``load``.
+
+        The facets' tags are the problem's; ``cell_tags`` are kept if given. Missing folders are
+        made. On failure, ``OSError`` is raised on all ranks and an earlier file stays intact.
+        """
+        flow = self._flow
+        contents = StateContents(flow.space, self._timeline, flow.pressure, self._groups)
+        save_state(contents, path, cell_tags)
 
 
 class ConvergenceError(RuntimeError):

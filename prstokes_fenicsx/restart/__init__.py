@@ -1,0 +1,1 @@
+"""The file from which a run goes on. docs/restarts.md defines its format."""
