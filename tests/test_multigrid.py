@@ -1,4 +1,4 @@
-"""Multigrid on the meshes and viscosities that defeat a point smoother, and the choice of solver."""
+"""Multigrid where a point smoother fails, and the choice of solver."""
 
 from mpi4py import MPI
 

@@ -125,7 +125,7 @@ class MethodMatrices(Matrices):
     def _local_sum(
         self, name: str, step: Linearisation, penalty: Reals | None, shift: Reals | None = None
     ) -> tuple[CellMatrix, list[Blocks], list[PETSc.Mat]]:
-        """This rank's part of all terms on their home space, but for the walls' blocks and matrices."""
+        """This rank's part of the cells' terms on their home space, and the walls' terms."""
         kernels, home = self._weak_form.kernels, self._home(step.assembled)
         viscous, drags = kernels.space, self._drags(step)
         walls = self._restricted(drags, *self._to_tested(home)) if drags else []

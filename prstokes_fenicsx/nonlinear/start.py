@@ -44,6 +44,13 @@ def contrast(system: System, old: list[Tangent], new: list[Tangent]) -> tuple[fl
     return -largest(system.cells.comm, -ratios), largest(system.cells.comm, ratios)
 
 
+def _negligible(state: Iterate, frozen: list[Tangent]) -> float:
+    """The energy norm of an error that the present flow would hide from the next step."""
+    pairs = zip(frozen, state.points, strict=True)
+    energy = total(state.comm, [(part.weights * c.nu) @ part.t**2 for c, part in pairs])
+    return 3 * _ACCURACY * math.sqrt(energy)
+
+
 def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) -> Reals:
     """Move to the flow that the Dirichlet data drive, and return its pressure."""
     system, p = state.system, np.zeros_like(state.p)
@@ -52,7 +59,7 @@ def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) 
             Stress(tangent.nu, part.Q) for tangent, part in zip(frozen, state.points, strict=True)
         ]
         force = -system.forces(stresses) - system.gradient(p)
-        du, dp = linear.solve(force, state.defect(), _ACCURACY)
+        du, dp = linear.solve(force, state.defect(), _ACCURACY, _negligible(state, frozen))
         p += dp
         before = state.scales
         state.move(du, system.strains(du, data=False), 1.0)
@@ -69,10 +76,7 @@ def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) 
 def _add_load(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) -> Reals:
     """Add the multiple of the load's flow that has the least energy, and return its pressure."""
     system, cells = state.system, state.system.cells
-    pairs = zip(frozen, state.points, strict=True)
-    driven = math.sqrt(total(state.comm, [(part.weights * c.nu) @ part.t**2 for c, part in pairs]))
-    # The load's flow need be no better than the one that it joins.
-    du, dp = linear.solve(system.load, np.zeros_like(state.p), _LOAD_ACCURACY, _ACCURACY * driven)
+    du, dp = linear.solve(system.load, 0 * state.p, _LOAD_ACCURACY, _negligible(state, frozen))
     strains = system.strains(du, data=False)
     triples = zip(system.terms, frozen, strains, strict=True)
     work = total(state.comm, [(term.weights * c.nu) @ dot(s, s) for term, c, s in triples])
