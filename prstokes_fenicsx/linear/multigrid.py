@@ -28,7 +28,7 @@ _THIN = 0.02
 _STICKY = 100
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
 #: anew. GAMG smooths with the present matrix, so it bears a larger local change than a factor.
-_DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.1, 3.0, 0.4
+_DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.05, 1.0, 0.4
 
 
 class Multigrid(Preconditioner):
