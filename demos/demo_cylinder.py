@@ -92,27 +92,17 @@ def solve(
         return problem.solve()
 
 
-# For the picture, the speed and the stream function are sampled on a grid.
+# `Solution.plot` makes a figure of its own, or draws into axes that it is given.
 
 
 def plot(msh: mesh.Mesh, solution: prs.Solution, title: str, path: Path) -> None:
-    """Draw the speed and streamlines, and below them the pressure."""
-    (left, bottom), (right, top) = bounding_box(msh)
-    if left < -5 and right > 5 and top - bottom < 5:  # Leave out the far ends of a long channel.
-        left, right = -5, 5
-    x, y = np.meshgrid(np.linspace(left, right, 401), np.linspace(bottom, top, 161))
-    points = np.stack([x, y], axis=-1)
-    speed = np.linalg.norm(solution.eval(points.reshape(-1, 2)), axis=1).reshape(x.shape)
-    psi, p = sc.sample(solution.stream_function(), points), sc.sample(solution.p, points)
-
-    picture = sc.figure(8, 5.9)
-    upper, lower = picture.subplots(2, sharex=True)
-    picture.colorbar(upper.contourf(x, y, speed, 16, cmap="viridis"), label="speed")
-    levels = np.linspace(np.nanmin(psi), np.nanmax(psi), 14)[1:-1]
-    upper.contour(x, y, psi, levels, colors="white", linewidths=0.6, linestyles="solid")
-    picture.colorbar(lower.pcolormesh(x, y, p, cmap="RdBu_r"), label="pressure")
-    upper.set(title=title, aspect="equal", ylabel="y", facecolor="0.6")
-    lower.set(aspect="equal", xlabel="x", ylabel="y", facecolor="0.6")
+    """Draw the speed, and below it the pressure."""
+    length, width = np.ptp(bounding_box(msh), axis=0)
+    picture = sc.figure(9, 1.2 + 15 * min(width / length, 0.6))
+    upper, lower = picture.subplots(2)
+    solution.plot(axes=upper)
+    solution.plot(quantity="pressure", axes=lower)
+    upper.set(title=title, xlabel="")
     sc.save(picture, path)
 
 

@@ -204,20 +204,13 @@ def largest_surface_speed(solution: prs.Solution, profile: Profile) -> float:
 
 def plot(solution: prs.Solution, profile: Profile, unit: str, path: Path) -> None:
     """Draw the speed in the ice, and below it the horizontal velocity of surface and base."""
-    points, u = section(solution, profile, np.linspace(0, 1, 21))
-    x, z, u = points[..., 0], points[..., 1], u * YEAR[unit]
-    floor = z.min() - 0.08 * np.ptp(z)
-
-    picture = sc.figure(8, 5.6)
+    picture = sc.figure(8, 5.9)
     upper, lower = picture.subplots(2, sharex=True, height_ratios=[2, 1])
-    upper.fill_between(x[0], floor, z[0], color="#d9d0c3")
-    filled = upper.contourf(x, z, np.linalg.norm(u, axis=-1), 16, cmap="viridis")
-    picture.colorbar(filled, label="speed (m/a)")
-    upper.plot(x[0], z[0], x[-1], z[-1], color="black", linewidth=0.7)
-    upper.set(title="Glacier flowline with Glen's law", ylabel="height (m)")
-    upper.set_ylim(floor, z.max() + 0.04 * np.ptp(z))
-    lower.plot(x[-1], u[-1, :, 0], label="surface")
-    lower.plot(x[0], u[0, :, 0], label="base")
+    solution.plot(axes=upper)
+    upper.set_title(f"Glacier flowline, in metres and {unit}", loc="left")
+    upper.set(xlabel="", ylabel="height (m)")
+    points, u = section(solution, profile, np.array([1.0, 0.0]))
+    lower.plot(points[0, :, 0], YEAR[unit] * u[..., 0].T, label=["surface", "base"])
     lower.set(xlabel="x (m)", ylabel="horizontal velocity (m/a)")
     lower.legend(frameon=False)
     lower.grid(alpha=0.3)

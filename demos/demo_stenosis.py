@@ -131,18 +131,12 @@ def along_wall(stress: fem.Function) -> tuple[Array, Array]:
 def plot(solution: prs.Solution, severity: float, wall: tuple[Array, Array], path: Path) -> None:
     """Draw the speed in a plane through the axis, and below it the wall shear stress."""
     stations, stress = wall
-    x = np.tile(np.linspace(stations[0], stations[-1], 301), (61, 1))
-    y = np.linspace(-1, 1, 61)[:, None] * np.interp(x, stations, radius(stations, severity))
-    u = solution.eval(np.stack([x, y, 0 * x], axis=-1).reshape(-1, 3))
-    speed = np.linalg.norm(u, axis=1).reshape(x.shape)
-
-    picture = sc.figure(8, 4.6)
-    upper, lower = picture.subplots(2, sharex=True, height_ratios=[1, 1.4])
-    filled = upper.contourf(1e3 * x, 1e3 * y, 1e3 * speed, 16, cmap="viridis")
-    picture.colorbar(filled, label="speed (mm/s)", aspect=10)
-    upper.set(title=f"Blood through a {severity:.0%} stenosis", ylabel="y (mm)", facecolor="0.85")
-    lower.plot(1e3 * stations, stress, "o-", color="firebrick", markersize=3)
-    lower.set(xlabel="x (mm)", ylabel="wall shear stress (Pa)", ylim=(0, 1.1 * stress.max()))
+    picture = sc.figure(8, 4.2)
+    upper, lower = picture.subplots(2, sharex=True, height_ratios=[1, 1.6])
+    solution.plot(axes=upper)
+    upper.set(title=f"Blood through a {severity:.0%} stenosis, in m and m/s", xlabel="")
+    lower.plot(stations, stress, "o-", color="firebrick", markersize=3)
+    lower.set(xlabel="x (m)", ylabel="wall shear stress (Pa)", ylim=(0, 1.1 * stress.max()))
     lower.grid(alpha=0.3)
     sc.save(picture, path)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy.typing as npt
 import ufl
@@ -17,6 +18,7 @@ from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
 from prstokes_fenicsx.geometry.search import shared_array
 from prstokes_fenicsx.nonlinear.iteration import Step
 from prstokes_fenicsx.output.formats import write_flow
+from prstokes_fenicsx.pictures.plot import plot_flow
 from prstokes_fenicsx.postprocess import errors, probes
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.pressure import pressure_function
@@ -27,6 +29,10 @@ from prstokes_fenicsx.restart.contents import Groups, StateContents
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
 from prstokes_fenicsx.state import save_state
 from prstokes_fenicsx.stepping import Level, Timeline
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Solution:
@@ -188,6 +194,25 @@ class Solution:
         all ranks and an earlier result stays intact.
         """
         write_flow(self._flow, path, degree, self.time)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        quantity: str = "speed",
+        *,
+        axes: Axes | None = None,
+    ) -> Figure | None:
+        """Draw a quantity with streamlines, in 3D on a middle slice. It needs Matplotlib.
+
+        Args:
+            path: A file to write, such as a .png or .pdf.
+            quantity: ``"speed"``, ``"pressure"``, ``"viscosity"`` or ``"shear_rate"``.
+            axes: Where rank 0 draws, instead of a new figure.
+
+        Returns:
+            The figure on rank 0, and ``None`` on the others.
+        """
+        return plot_flow(self._flow, self.time, path, quantity, axes)
 
     def save(self, path: str | os.PathLike[str], *, cell_tags: MeshTags | None = None) -> None:
         """Keep the mesh, its tags and names, the flow and its time in an HDF5 file, for ``load``.

@@ -1,0 +1,1 @@
+"""A flow as a Matplotlib picture, from samples on a grid."""
