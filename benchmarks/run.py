@@ -13,11 +13,37 @@ from pathlib import Path
 from harness import reports
 from harness.launcher import ROOT, Bench, has_ngsolve
 from harness.records import METHODS
-from sections import curves, hard, losses, profile, ranks, real, scaling, startup, steps, targets
+from sections import (
+    curves,
+    hard,
+    losses,
+    profile,
+    ranks,
+    real,
+    scaling,
+    startup,
+    stepping,
+    steps,
+    storage,
+    targets,
+)
 
 SECTIONS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (targets, real, steps, scaling, ranks, hard, startup, curves, losses, profile)
+    for module in (
+        targets,
+        real,
+        stepping,
+        storage,
+        steps,
+        scaling,
+        ranks,
+        hard,
+        startup,
+        curves,
+        losses,
+        profile,
+    )
 }
 
 

@@ -23,7 +23,8 @@ _MODULES = {
 
 def measure(job: Job) -> Result:
     """Solve on a tiny mesh, which compiles everything, and then on the real one."""
-    solve = import_module(f"contenders.{_MODULES[job.library]}").solve
+    module = "pulse" if job.case == "pulse" else _MODULES[job.library]
+    solve = import_module(f"contenders.{module}").solve
     if job.purpose != "count":
         # On a tiny mesh "auto" would never reach the code of the multigrid cycle.
         for preconditioner in ("amg", "cholesky") if job.library == "ours" else ("auto",):

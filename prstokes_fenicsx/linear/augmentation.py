@@ -10,7 +10,7 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import Matrices
+from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
 #: γ on good cells: with a smoother on single nodes, with one on stars, and with a rough viscosity.
 #: Each is at a flat minimum of the time, on cavities and on stiff inclusions.
@@ -24,6 +24,9 @@ _GOOD_SHAPE = 2.5
 _PER_ASPECT = 2.0
 #: ...up to here. Beyond it the lines no longer relax the penalty.
 _LARGEST = 1e3
+#: A mass term m acts on a cell of diameter h like a viscosity m h². This γ for it cuts the
+#: iterations of a time step in a vessel to a quarter, as does anything from 10 to 100.
+_MASS = 30.0
 
 
 def roughness(matrices: Matrices, nu: Reals) -> float:
@@ -31,6 +34,11 @@ def roughness(matrices: Matrices, nu: Reals) -> float:
     comm, logarithm = matrices.cells.comm, np.log(nu)
     squares = (logarithm - matrices.neighbourhood_means(logarithm)) ** 2
     return float(np.sqrt(total(comm, squares) / total(comm, len(squares))))
+
+
+def for_mass(matrices: Matrices, step: Linearisation) -> Reals:
+    """The penalty that answers the mass term, on each cell."""
+    return _MASS * step.mass * matrices.cells.edge_lengths.max(axis=1) ** 2
 
 
 def gamma(matrices: Matrices, rough: bool, stars: bool) -> Reals:

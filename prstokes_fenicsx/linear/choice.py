@@ -7,7 +7,7 @@ from typing import NamedTuple
 from prstokes_fenicsx.linear import mumps
 from prstokes_fenicsx.linear.cholesky import Cholesky
 from prstokes_fenicsx.linear.krylov import Gmres, Krylov, Minres, Patience
-from prstokes_fenicsx.linear.multigrid import Multigrid
+from prstokes_fenicsx.linear.multigrid import THIN, Multigrid
 from prstokes_fenicsx.linear.options import Prefixed
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 from prstokes_fenicsx.methods.interface import Linearisation, Matrices
@@ -21,9 +21,11 @@ _MINRES_OPTIONS = (
     *("pc_", "fieldsplit_p_", "fieldsplit_u_pc_type", "fieldsplit_u_ksp_"),
 )
 
-#: What a step with multigrid costs for each unknown, in MUMPS's floating-point operations. For an
-#: operator in factors, multigrid is three times as costly.
+#: What a step with multigrid costs for each unknown, in MUMPS's floating-point operations.
 _MULTIGRID_WORK = 4e3
+#: The factors by which it is more for an operator in factors, for that on stretched cells too, and
+#: with convection, where a factorisation also serves many steps.
+_FACTORED, _FACTORED_AND_THIN, _UNSYMMETRIC = 3, 30, 8
 #: What multigrid costs a step on any mesh, in the same unit: the calls from Python.
 _MULTIGRID_OVERHEAD = 3e8
 #: What a factorisation costs for each unknown beside its operations: copies, ordering and solves.
@@ -67,8 +69,10 @@ class Choice:
 
     def _factorises_within(self, step: Linearisation, steps: float) -> bool:
         """Whether a factorisation fits in memory, and costs less than multigrid's ``steps``."""
-        unknowns = self._matrices.unknowns
-        difficulty = 3 if self._matrices.is_factored(step.assembled) else 1
+        matrices, unknowns = self._matrices, self._matrices.unknowns
+        difficulty = 1 if step.symmetric else _UNSYMMETRIC
+        if matrices.is_factored(step.assembled):
+            difficulty *= _FACTORED_AND_THIN if matrices.share_in_lines() > THIN else _FACTORED
         budget = steps * difficulty * (_MULTIGRID_OVERHEAD + _MULTIGRID_WORK * unknowns)
         budget -= _DIRECT_OVERHEAD * unknowns
         if budget <= 0:  # Not even without fill, so the analysis can be saved.

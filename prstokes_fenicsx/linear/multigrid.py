@@ -22,7 +22,7 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 #: GAMG would take two to ten times the iterations. It is about the cost of those iterations.
 _EXACT_WORK = 3e5
 #: The share of the vertices in lines from which a mesh is hard; GAMG copes with a few slivers.
-_THIN = 0.02
+THIN = 0.02
 #: Friction acts through E, and ties a Crouzeix-Raviart node to many others. Single nodes cannot
 #: relax that once the cells are this many slip lengths wide.
 _STICKY = 100
@@ -48,7 +48,7 @@ class Multigrid(Preconditioner):
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
         self._rough = self._is_rough(step)
-        self._hard = self._rough or not step.symmetric or matrices.share_in_lines() > _THIN
+        self._hard = self._rough or not step.symmetric or matrices.share_in_lines() > THIN
         self._stars = self._hard or matrices.share_in_lines() > 0
         # In 3D the bubbles couple the nodes so tightly that stars pay on any mesh.
         self._stars |= matrices.second_order and self._cells.dim == 3
@@ -68,7 +68,7 @@ class Multigrid(Preconditioner):
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
 
     def _is_rough(self, step: Linearisation) -> bool:
-        """Whether the coefficients vary too much for the easy settings."""
+        """Whether friction, mass or the variation of ν is too much for the easy settings."""
         cells = self._cells
         if not self._matrices.second_order and not self._matrices.is_factored(step.assembled):
             for wall in step.tangents[1:]:  # The typical scaled ν is width^(2 - d).
@@ -77,6 +77,10 @@ class Multigrid(Preconditioner):
                     > _STICKY
                 ):
                     return True
+        if step.assembled and anywhere(
+            cells.comm, augmentation.for_mass(self._matrices, step) > 10 * step.nu
+        ):
+            return True
         return augmentation.roughness(self._matrices, step.nu) > augmentation.ROUGHNESS
 
     def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
@@ -95,6 +99,8 @@ class Multigrid(Preconditioner):
     @override
     def update(self, step: Linearisation) -> None:
         self.penalty = self._gamma * step.nu
+        if step.assembled is not None and not self._replaced:
+            self.penalty += augmentation.for_mass(self._matrices, step)
         self._hierarchy = self._matrices.hierarchy(step, self.penalty, self._shift(step))
         self.operator, self._singular = self._hierarchy.operator.shell, step.singular
         self.weights = self._cells.volumes / (self.penalty + step.nu / 2)
