@@ -28,23 +28,11 @@ from sections import (
     targets,
 )
 
-SECTIONS = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (
-        targets,
-        real,
-        stepping,
-        storage,
-        steps,
-        scaling,
-        ranks,
-        hard,
-        startup,
-        curves,
-        losses,
-        profile,
-    )
-}
+_MODULES = (
+    *(targets, real, stepping, storage, steps, scaling),
+    *(ranks, hard, startup, curves, losses, profile),
+)
+SECTIONS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 
 def _title(name: str) -> str:
@@ -54,7 +42,7 @@ def _title(name: str) -> str:
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog="sections:\n" + "\n".join(f"  {name:<9}{_title(name)}" for name in SECTIONS),
+        epilog="sections:\n" + "\n".join(f"  {name:<11}{_title(name)}" for name in SECTIONS),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument

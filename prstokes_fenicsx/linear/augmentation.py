@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import total
+from prstokes_fenicsx._parallel import anywhere, total
 from prstokes_fenicsx._types import Reals
 from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
@@ -17,7 +17,10 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 _NODES, _STARS, _ROUGH = 1.0, 2.0, 10.0
 #: The roughness from which a viscosity counts as rough. Power laws stay below it on fine meshes;
 #: yield stresses and inclusions are at two to five times as much.
-ROUGHNESS = 0.3
+_ROUGHNESS = 0.3
+#: Friction acts through E, and ties a Crouzeix-Raviart node to many others. Single nodes cannot
+#: relax that once the cells are this many slip lengths wide.
+_STICKY = 100
 #: The aspect ratio up to which a cell is good; the tetrahedra of a cube have 2.4.
 _GOOD_SHAPE = 2.5
 #: γ gains so much for each further unit of the aspect ratio, which the inf-sup constant loses...
@@ -29,7 +32,7 @@ _LARGEST = 1e3
 _MASS = 30.0
 
 
-def roughness(matrices: Matrices, nu: Reals) -> float:
+def _roughness(matrices: Matrices, nu: Reals) -> float:
     """The root mean square by which log ν departs from its mean over the neighbouring cells."""
     comm, logarithm = matrices.cells.comm, np.log(nu)
     squares = (logarithm - matrices.neighbourhood_means(logarithm)) ** 2
@@ -39,6 +42,19 @@ def roughness(matrices: Matrices, nu: Reals) -> float:
 def for_mass(matrices: Matrices, step: Linearisation) -> Reals:
     """The penalty that answers the mass term, on each cell."""
     return _MASS * step.mass * matrices.cells.edge_lengths.max(axis=1) ** 2
+
+
+def is_rough(matrices: Matrices, step: Linearisation) -> bool:
+    """Whether friction, mass or the variation of ν is too much for the settings of easy flows."""
+    cells = matrices.cells
+    if not matrices.second_order and not matrices.is_factored(step.assembled):
+        per_friction = step.scale * cells.width ** (cells.dim - 1)  # Width over the typical ν.
+        sticky = [(wall.nu * per_friction > _STICKY).any() for wall in step.tangents[1:]]
+        if anywhere(cells.comm, sticky):
+            return True
+    if step.assembled and anywhere(cells.comm, for_mass(matrices, step) > _ROUGH * step.nu):
+        return True
+    return _roughness(matrices, step.nu) > _ROUGHNESS
 
 
 def gamma(matrices: Matrices, rough: bool, stars: bool) -> Reals:

@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._parallel import anywhere, largest
+from prstokes_fenicsx._parallel import anywhere
 from prstokes_fenicsx._petsc import shell_context
 from prstokes_fenicsx._types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
@@ -23,9 +23,6 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 _EXACT_WORK = 3e5
 #: The share of the vertices in lines from which a mesh is hard; GAMG copes with a few slivers.
 THIN = 0.02
-#: Friction acts through E, and ties a Crouzeix-Raviart node to many others. Single nodes cannot
-#: relax that once the cells are this many slip lengths wide.
-_STICKY = 100
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
 #: anew. GAMG smooths with the present matrix, so it bears a larger local change than a factor.
 _DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.05, 1.0, 0.4
@@ -47,7 +44,7 @@ class Multigrid(Preconditioner):
         self._cycles = False
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
-        self._rough = self._is_rough(step)
+        self._rough = augmentation.is_rough(matrices, step)
         self._hard = self._rough or not step.symmetric or matrices.share_in_lines() > THIN
         self._stars = self._hard or matrices.share_in_lines() > 0
         # In 3D the bubbles couple the nodes so tightly that stars pay on any mesh.
@@ -67,22 +64,6 @@ class Multigrid(Preconditioner):
         if darcy and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
 
-    def _is_rough(self, step: Linearisation) -> bool:
-        """Whether friction, mass or the variation of ν is too much for the easy settings."""
-        cells = self._cells
-        if not self._matrices.second_order and not self._matrices.is_factored(step.assembled):
-            for wall in step.tangents[1:]:  # The typical scaled ν is width^(2 - d).
-                if (
-                    largest(cells.comm, wall.nu) * step.scale * cells.width ** (cells.dim - 1)
-                    > _STICKY
-                ):
-                    return True
-        if step.assembled and anywhere(
-            cells.comm, augmentation.for_mass(self._matrices, step) > 10 * step.nu
-        ):
-            return True
-        return augmentation.roughness(self._matrices, step.nu) > augmentation.ROUGHNESS
-
     def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
         """A factorisation where GAMG would struggle, as long as that is cheap."""
         matrices, comm, dim = self._matrices, self._cells.comm, self._cells.dim
@@ -94,7 +75,7 @@ class Multigrid(Preconditioner):
 
     @override
     def is_outgrown(self, step: Linearisation) -> bool:
-        return not self._rough and self._is_rough(step)
+        return not self._rough and augmentation.is_rough(self._matrices, step)
 
     @override
     def update(self, step: Linearisation) -> None:
