@@ -13,7 +13,7 @@ OVERSUBSCRIBED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
                   MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
 PYTEST := $(VENV)/bin/python -m mpi4py -m pytest -x
 
-.PHONY: help setup demo test lint bench lock docker test-install test-debian
+.PHONY: help setup demo test lint validate bench lock docker test-install test-debian
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -33,6 +33,9 @@ lint: setup ## Check style, formatting and types
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/mypy
+
+validate: setup ## Run the outside benchmarks into docs/validation.md; ARGS go to validate.py
+	$(MPIRUN) -n 2 $(VENV)/bin/python -m mpi4py validation/validate.py $(ARGS)
 
 bench: ## Time the package against the baselines; ARGS go to benchmarks/run.py
 	@bash .ci/setup --group bench

@@ -18,6 +18,8 @@ from matplotlib.figure import Figure
 Array = npt.NDArray[np.float64]
 Indices = npt.NDArray[np.int64]
 
+BED, SURFACE = 1, 2
+
 
 def say(text: str) -> None:
     """Print a line once, however many ranks there are."""
@@ -95,6 +97,17 @@ def triangulate(blocks: Sequence[Array]) -> tuple[Indices, Array]:
     cells = cells[(cells != np.roll(cells, 1, axis=1)).all(axis=1)]
     used, cells = np.unique(cells, return_inverse=True)
     return cells.reshape(-1, 3), points[kept][used]
+
+
+def layered_box(comm: MPI.Comm, counts: Sequence[int]) -> tuple[mesh.Mesh, mesh.MeshTags]:
+    """The unit square or cube, with the tags ``BED`` and ``SURFACE``."""
+    dim = len(counts)
+    box = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(comm, *counts)
+    bed = mesh.locate_entities_boundary(box, dim - 1, lambda x: np.isclose(x[dim - 1], 0))
+    surface = mesh.locate_entities_boundary(box, dim - 1, lambda x: np.isclose(x[dim - 1], 1))
+    facets = np.union1d(bed, surface)
+    values = np.where(np.isin(facets, bed), BED, SURFACE).astype(np.int32)
+    return box, mesh.meshtags(box, dim - 1, facets, values)
 
 
 def cell_count(msh: mesh.Mesh) -> int:
