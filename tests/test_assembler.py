@@ -28,16 +28,17 @@ def assert_same(flow, expected):
 def test_both_give_the_same_flow(dim, method):
     msh, tags = tagged_box(dim, 2, shake=0.15)
     bcs = [
-        prs.Pressure(1.0, 1),
-        prs.Traction([0.3] * dim, 2),
-        prs.Slip(3, friction=2.0, exponent=0.5),
+        prs.FlowRate(-0.7, 1),
+        prs.Traction([0.3] * dim, lambda x: (x[0] > 0.99) & (x[1] > 0.49), stiffness=4.0),
+        prs.Pressure(1.0, lambda x: (x[0] > 0.99) & (x[1] < 0.51)),
+        prs.Slip(3, friction=2.0, exponent=0.5, velocity=[0.2] * dim),
         prs.Velocity(np.eye(dim)[0], 4),
     ]
     options = {"method": method, "f": swirl(msh), "bcs": bcs, "facet_tags": tags, "rtol": 1e-10}
     form, kernel = (problem.solve() for problem in both(msh, LAW, **options))
     assert_same(form, kernel)
     assert distance(form.force(4), kernel.force(4)) < 1e-8
-    assert len(form.history) <= len(kernel.history) + 2
+    assert len(form.history) < 14  # A wrong matrix would converge only linearly.
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import os
+import weakref
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,10 +12,12 @@ from petsc4py import PETSc
 import pytest
 
 import prstokes_fenicsx as prs
-from flows import METHODS, WORLD, box, distance, plane, probes
+from flows import METHODS, WORLD, box, distance, plane, probes, refinement_study
 
 #: The full check is PRSTOKES_LEAK_PROBLEMS=3000, on two ranks.
 PROBLEMS = int(os.environ.get("PRSTOKES_LEAK_PROBLEMS", "96"))
+#: The full check is PRSTOKES_LEAK_STEPS=1000.
+STEPS = int(os.environ.get("PRSTOKES_LEAK_STEPS", "40"))
 
 
 def megabytes():
@@ -59,6 +62,21 @@ def test_nothing_leaks():
     assert WORLD.allreduce(spare - spare_communicators()) <= 0
     assert WORLD.allreduce(megabytes() - memory) / WORLD.size < 3 + 0.002 * PROBLEMS
     assert PETSc.Options().getAll() == options
+
+
+@refinement_study
+@pytest.mark.timeout(60 + STEPS)
+def test_steps_leak_nothing():
+    lid = [prs.Velocity((1.0, 0.0), plane(1, 1))]
+    options = {"method": "conforming", "bcs": lid, "density": 1.0, "preconditioner": "amg"}
+    problem, flow = prs.StokesProblem(box(2, 4), prs.Newtonian(0.01), rtol=1e-4, **options), None
+    for step in range(10 + STEPS):
+        flow = problem.step(flow, 1e-3)
+        if step == 10:
+            spare, memory, first = spare_communicators(), megabytes(), weakref.ref(flow)
+    assert first() is None
+    assert spare_communicators() >= spare
+    assert megabytes() - memory < 2
 
 
 def test_a_problem_may_be_dropped_at_different_times():

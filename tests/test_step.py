@@ -199,3 +199,27 @@ def test_ranks_without_cells():
     options = {"bcs": bcs, "density": 1.0, "extra": lambda u, v, dx, ds: drag * ufl.dot(u, v) * dx}
     problem = prs.StokesProblem(msh, prs.Newtonian(1.0), method="conforming", **options)
     assert problem.step(None, 0.25).flux(plane(0, 1)) == pytest.approx(6 / (2 + 1 / 0.25))
+
+
+def test_very_short_steps_have_the_right_pressure():
+    """A uniform stream accelerates at unit rate, though its speed changes by less than rtol."""
+    msh = box(2, 2, shake=0.15)
+    speed = fem.Constant(msh, (1.0, 0.0))
+    options = {"method": "conforming", "bcs": [prs.Velocity(speed)], "density": 1.0, "rtol": 1e-6}
+    problem, flow = prs.StokesProblem(msh, prs.Newtonian(1.0), **options), (1.0, 0.0)
+    for _ in range(2):
+        speed.value[0] += 1e-8
+        flow = problem.step(flow, 1e-8)
+        assert flow.eval([[0.2, 0.4]], "pressure")[0] == pytest.approx(0.3, rel=1e-4)
+
+
+def test_flow_rate_needs_the_pressure_that_accelerates_the_fluid():
+    msh, tags = tagged_box(2, 2, shake=0.15)
+    rate = fem.Constant(msh, 0.0)
+    bcs = [prs.FlowRate(rate, 1), prs.Pressure(0.0, 2), prs.Slip([3, 4])]
+    options = {"method": "conforming", "bcs": bcs, "facet_tags": tags, "density": 3.0}
+    problem, flow = prs.StokesProblem(msh, prs.Newtonian(1.0), **options), None
+    for time in (0.1, 0.2, 0.3):
+        rate.value = -(time**2)
+        flow = problem.step(flow, 0.1)
+    assert flow.mean_pressure(1) == pytest.approx(3 * 2 * 0.3, rel=1e-6)

@@ -90,9 +90,9 @@ class ContinuedIteration(Iteration):
 
     def _converges_from(self, u: Reals, p: Reals) -> bool:
         """Iterate from an earlier flow, unless that is too far off to be of use."""
-        self._restart(self._system.admissible(u) + self._system.lift, p)
-        if self.state.speed == 0:
+        if not anywhere(self.state.comm, u):
             return False
+        self._restart(self._system.admissible(u) + self._system.lift, p)
         self._change = _NEAR
         try:
             self._settle(self._controls.rtol, warm=True)
@@ -195,10 +195,10 @@ class ContinuedIteration(Iteration):
         self, residual: tuple[Reals, Reals], accuracy: float
     ) -> tuple[Reals, Reals, list[Reals], float]:
         """The corrections of u, p and the strains, and the relative size of the first."""
-        state = self.state
-        du, dp = self._linear.solve(*residual, accuracy, 0.3 * self._controls.rtol * state.size())
+        state, size = self.state, self.state.size()
+        du, dp = self._linear.solve(*residual, accuracy, 0.3 * self._controls.rtol * size)
         strains = self._system.strains(du, data=False)
-        self._correction, size = state.sizes(du, strains)
+        self._correction = state.correction_size(du, strains)
         if not math.isfinite(self._correction):
             raise LinearSolveError("The correction is not finite.")
         return du, dp, strains, self._correction / size if size else float(self._correction > 0)
@@ -255,7 +255,7 @@ class ContinuedIteration(Iteration):
                 length /= 2
                 continue
             error = self._linear.solve(left, np.zeros_like(state.p), 0.3, 0.03 * step)[0]
-            ratio = state.sizes(error, self._system.strains(error, data=False))[0] / step
+            ratio = state.correction_size(error, self._system.strains(error, data=False)) / step
             if ratio <= 0.75:
                 return length
             length *= max(0.5 / ratio, 0.1)  # The best length, if N is quadratic.

@@ -63,23 +63,32 @@ class DrivenIterate(Iterate):
         logarithms = np.log(viscous.nu.clip(1e-300, 1e300))
         return math.exp(total(self.comm, viscous.weights @ logarithms) / self.system.cells.volume)
 
-    def sizes(self, du: Reals, strains: Sequence[Reals]) -> tuple[float, float]:
-        """The norms of a correction and of the velocity."""
-        return math.hypot(super().norm(strains), self._bulk(self.momentum.speeds(du))), self.size()
+    def correction_size(self, du: Reals, strains: Sequence[Reals]) -> float:
+        """The norm of a correction, with the kinetic energy per time step."""
+        bulk = self._bulk(self.momentum.speeds(du), self.momentum.added.mass)
+        return math.hypot(super().norm(strains), bulk)
 
     def size(self) -> float:
-        """The norm of the velocity: its viscous energy, its kinetic one per step, and ν |u/L|²."""
-        return math.hypot(super().norm(), self._bulk(self._speeds))
+        """The norm of the velocity, against which a correction is held.
+
+        Here a step counts as no shorter than the flow's own time scale. Else a short step would
+        excuse errors in the acceleration, and so in the pressure.
+        """
+        added = self.momentum.added
+        mass = np.minimum(added.mass, added.density * self.speed / self.system.depth)
+        return math.hypot(super().norm(), self._bulk(self._speeds, mass))
 
     def noise(self, linear: LinearSolver) -> float:
         """The norm of a flow that round-off in the pressure and the added forces may drive."""
         cells = self.system.cells
         forces = linear.pressure_norm(self.p) + linear.norm(self.added, np.zeros_like(self.p))
+        forces += self._bulk(self._speeds, self.momentum.added.mass)
         return (1e-14 + 0.1 * cells.round_off * cells.width / cells.diameter) * forces
 
-    def _bulk(self, speeds: Reals) -> float:
+    def _bulk(self, speeds: Reals, mass: Reals) -> float:
+        """The L² norm with the weight ``mass`` + ν / L²."""
         cells = self.system.cells
-        weights = self.momentum.added.mass + self.mean_viscosity() / cells.diameter**2
+        weights = mass + self.mean_viscosity() / cells.diameter**2
         return math.sqrt(total(self.comm, (weights * cells.volumes) @ speeds**2))
 
 
@@ -115,7 +124,8 @@ def linear_start(state: DrivenIterate, linear: LinearSolver) -> bool:
         _frozen_solve(state, linear, frozen)
         for part, tangent in zip(state.points, frozen, strict=True):
             part.nu[:] = tangent.nu
-        if system.speed == 0 and state.size() <= 10 * state.noise(linear):
+        flow = state.correction_size(state.u, [part.Q for part in state.points])
+        if system.speed == 0 and flow <= 10 * state.noise(linear):
             state.place(system.lift)
             return False
         rates = state.references()
