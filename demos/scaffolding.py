@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -25,6 +26,14 @@ def say(text: str) -> None:
     """Print a line once, however many ranks there are."""
     if MPI.COMM_WORLD.rank == 0:
         print(text, flush=True)
+
+
+def progress(share: float) -> None:
+    """Draw a bar in place, on the error stream. The line ends when the ``share`` reaches one."""
+    done = share > 1 - 1e-9
+    if MPI.COMM_WORLD.rank == 0:
+        bar = "#" * round(40 * share)
+        print(f"\r[{bar:<40}] {share:4.0%}", end="\n" if done else "", file=sys.stderr, flush=True)
 
 
 def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
