@@ -21,6 +21,10 @@ SHORT = 0.25
 #: hardly grows with its length; but where the short edges span a plane, the band widens.
 LONGEST = {2: 512, 3: 24}
 
+#: A vertex counts once more for each so many cells at it, as on the axis of a pipe. That is twice
+#: the usual number.
+_CROWDED = {2: 12, 3: 48}
+
 _NONE = np.iinfo(np.int64).max
 
 
@@ -93,9 +97,12 @@ def find_lines(p1: Space, cr: Space) -> Lines:
     bridges = np.stack([p1.nodes[cell, apex], p1.local + np.arange(len(others))])
     pairs, labels = np.hstack([edges, bridges]), np.append(p1.numbers, others)
     keys = _keys(labels[pairs], np.append(lengths, spans) / p1.cells.diameter)
-    sizes = np.ones_like(labels)
+    weights = np.ceil(p1.count(p1.nodes) / _CROWDED[p1.dim]).astype(np.int64)
+    weights = np.append(weights * (np.arange(p1.local) < p1.owned), 0 * others)
+    sizes = np.zeros_like(labels)
     joined = np.append(np.flatnonzero(p1.count(np.append(edges, bridges[0]))), bridges[1])
     while True:
+        sizes[joined] = _combined(p1, labels[joined], weights[joined], np.add)
         possible = np.not_equal(*labels[pairs]) & (sizes[pairs].sum(axis=0) <= LONGEST[p1.dim])
         pairs, keys = pairs[:, possible], keys[possible]
         if not anywhere(p1.comm, possible):
@@ -106,4 +113,3 @@ def find_lines(p1: Space, cr: Space) -> Lines:
         old = labels[joined]
         new = _combined(p1, np.append(old, absorbed), np.append(old, kept), np.minimum)
         labels[joined] = new[: len(joined)]
-        sizes[joined] = _combined(p1, labels[joined], (joined < p1.owned).astype(np.int64), np.add)

@@ -24,6 +24,8 @@ from prstokes_fenicsx.algebra.overlap import HaloArray, Overlap
 from prstokes_fenicsx.algebra.storage import Storage
 
 _INT = ctypes.c_int64
+#: The kernels number the members of a patch with 15 bits.
+_LARGEST = 2**15 - 1
 
 
 class Patches(NamedTuple):
@@ -46,6 +48,11 @@ class PatchSweeps(Owner):
     def __init__(self, storage: Storage, patches: Patches) -> None:
         super().__init__()
         self._storage, self._comm, size = storage, storage.comm, storage.size
+        if anywhere(self._comm, patches.sizes > _LARGEST):
+            raise ValueError(
+                f"Over {_LARGEST} facets and edges meet at a vertex of the mesh, which is too many "
+                'for multigrid. Remesh there, or choose preconditioner="cholesky".'
+            )
         self._overlap = overlap = Overlap(storage, patches.nodes, patches.fixed)
         self._lanes = lanes = 1 << (size - 1).bit_length()
         self._library = compile_library(

@@ -1,1 +1,1 @@
-"""Meshes in, fields out."""
+"""Meshes: from files, from arrays, and joined into periodic ones."""

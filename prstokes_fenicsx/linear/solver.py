@@ -128,10 +128,8 @@ class LinearSolver:
                 }
         self._blocks.update(step)
         diagonal = self._blocks.operator.getDiagonal()
-        pressures = self._cells.volumes / (
-            step.nu + self._blocks.penalty + step.mass * self._cells.width**2
-        )
-        self._diagonal = np.concatenate([np.abs(diagonal.array_r), pressures])
+        resistance = step.nu + self._blocks.penalty + step.mass * self._cells.width**2
+        self._diagonal = np.append(np.abs(diagonal.array_r), self._cells.volumes / resistance)
         diagonal.destroy()
         self._pending = True
         return self._blocks
