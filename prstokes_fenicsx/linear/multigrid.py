@@ -23,6 +23,8 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 _EXACT_WORK = 3e5
 #: The share of the vertices in lines from which a mesh is hard; GAMG copes with a few slivers.
 THIN = 0.02
+#: An easy solve takes fewer iterations than this, and GMRES's vectors are much of its memory.
+_EASY_RESTART = 10
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
 #: anew. GAMG smooths with the present matrix, so it bears a larger local change than a factor.
 _DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.05, 1.0, 0.4
@@ -63,6 +65,8 @@ class Multigrid(Preconditioner):
         darcy = matrices.slenderness > lubrication.SLENDER or anywhere(self._cells.comm, step.mass)
         if darcy and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
+        elif not (self._both_ways or self._stars or self._replaced):
+            self.options["ksp_gmres_restart"] = _EASY_RESTART
 
     def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
         """A factorisation where GAMG would struggle, as long as that is cheap."""
