@@ -14,6 +14,7 @@ from harness import reports
 from harness.launcher import ROOT, Bench, has_ngsolve
 from harness.records import METHODS
 from sections import (
+    adaptivity,
     curves,
     hard,
     losses,
@@ -29,7 +30,7 @@ from sections import (
 )
 
 _MODULES = (
-    *(targets, real, stepping, storage, steps, scaling),
+    *(targets, adaptivity, real, stepping, storage, steps, scaling),
     *(ranks, hard, startup, curves, losses, profile),
 )
 SECTIONS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}

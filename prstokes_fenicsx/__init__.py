@@ -8,6 +8,7 @@ from prstokes_fenicsx import _stack
 
 _stack.check()
 
+from prstokes_fenicsx.adaptation import adapt
 from prstokes_fenicsx.boundary.conditions import FlowRate, Pressure, Slip, Traction, Velocity
 from prstokes_fenicsx.io.meshes import read_mesh
 from prstokes_fenicsx.io.periodic import periodic_mesh
@@ -56,6 +57,7 @@ __all__ = [
     "TensorLaw",
     "Traction",
     "Velocity",
+    "adapt",
     "load",
     "periodic_mesh",
     "read_mesh",

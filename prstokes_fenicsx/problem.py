@@ -12,6 +12,7 @@ from dolfinx import mesh
 
 from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import FieldLike, Names, Reals
+from prstokes_fenicsx.adaptivity.walls import wanted_tractions
 from prstokes_fenicsx.assembler.inertia import FormAdditions
 from prstokes_fenicsx.assembler.method import MethodForms
 from prstokes_fenicsx.assembler.momentum import FormMomentum
@@ -36,6 +37,7 @@ from prstokes_fenicsx.postprocess.pressure import cell_forces
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.restart.contents import Groups
 from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.spaces.other_mesh import transferred
 from prstokes_fenicsx.state import SavedState
 from prstokes_fenicsx.stepping import (
     BackwardStep,
@@ -176,7 +178,7 @@ class StokesProblem:
         """Solve with the present coordinates of the mesh, and the present values of all fields.
 
         Args:
-            initial: An earlier solution on the same mesh to start from, of any method.
+            initial: An earlier solution to start from, of any method and on any mesh of the domain.
 
         Raises:
             ConvergenceError: If the iteration fails. It carries the last iterate.
@@ -236,8 +238,9 @@ class StokesProblem:
         material, floor = self._weak_form.material.frozen(), state.points[0].floor
         forces = momentum.final_forces(state.u) if momentum else None
         inner = cell_forces(equations, state.stresses()[0], forces)
-        flow = DiscreteFlow(self._scheme, material, equations.given, state.u, p, inner, floor)
         reactions = Reactions(equations, state.stresses(), p, forces)
+        given, tractions = equations.given, self._tractions(reactions)
+        flow = DiscreteFlow(self._scheme, material, given, state.u, p, inner, floor, tractions)
         past = (step.time, step.earlier) if step else ()
         solution = Solution(flow, reactions, iteration.history, self._groups, *past)
         if failure is not None:
@@ -246,6 +249,12 @@ class StokesProblem:
             viscous = state.points[0]
             warn_of_locking(self._weak_form, viscous.Q, viscous.nu, state.norm() ** 2)
         return solution
+
+    def _tractions(self, reactions: Reactions) -> Reals | None:
+        """What natural conditions ask of the law's stress, unless ``extra`` adds one of its own."""
+        if self._additions.extra is not None and self._additions.extra.has_stress:
+            return None
+        return wanted_tractions(self._scheme.conditions, reactions.known, self._load)
 
     def _own_flow(self, solution: Solution, name: str) -> DiscreteFlow:
         if solution._flow.scheme.cells.msh is not self._scheme.cells.msh:
@@ -259,7 +268,9 @@ class StokesProblem:
         if not isinstance(initial, Solution):
             kind = type(initial).__name__
             raise TypeError(f"initial must be a Solution or a loaded state, not {kind}.")
-        flow, space = self._own_flow(initial, "initial"), self._scheme.unknowns
+        flow, space = initial._flow, self._scheme.unknowns
+        if initial.mesh is not space.cells.msh:
+            return transferred(flow.space, flow.smooth, flow.pressure, space)
         if flow.scheme.unknowns.basis is space.basis:
             return flow.u, flow.p
         return converted(flow.smooth[: flow.space.owned], flow.space, space).ravel(), flow.p

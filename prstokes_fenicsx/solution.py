@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._parallel import total
 from prstokes_fenicsx._types import Expr, FieldLike, Place, Reals
+from prstokes_fenicsx.adaptivity.estimator import Estimate, estimate
 from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
 from prstokes_fenicsx.geometry.search import shared_array
 from prstokes_fenicsx.nonlinear.iteration import Step
@@ -184,6 +185,19 @@ class Solution:
         """Return the error in L^r', up to a constant wherever that is undetermined."""
         with self._cells.restored():
             return errors.pressure_error(self._flow, exact)
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        return estimate(self._flow)
+
+    def error_indicators(self) -> fem.Function:
+        """Return a DG0 function of η_K, where Σ η_K² estimates :meth:`velocity_error` squared."""
+        self._refuse_moved("error_indicators")
+        return self._cells.function(self._estimate.squares**0.5, "error_indicators")
+
+    def error_estimate(self) -> float:
+        """Return the estimated relative error √(Σ η_K²) / ‖F(Q)‖, or 0 without any strain."""
+        return self._estimate.relative
 
     def write(self, path: str | os.PathLike[str], degree: int = 1) -> None:
         """Write velocity, pressure, viscosity and shear rate to a .xdmf, .bp or .pvd file.

@@ -16,9 +16,10 @@ from prstokes_fenicsx._types import Names, Reals
 from prstokes_fenicsx.geometry.cells import ScatteredPoints, blocks
 from prstokes_fenicsx.geometry.quadrature import barycentric
 from prstokes_fenicsx.geometry.search import locate, shared_array
-from prstokes_fenicsx.io.periodic import _check_tags
+from prstokes_fenicsx.io.periodic import check_tags
 from prstokes_fenicsx.io.readers.files import blaming
 from prstokes_fenicsx.restart.contents import StateContents, read_state, write_state
+from prstokes_fenicsx.spaces.other_mesh import transferred
 from prstokes_fenicsx.spaces.space import Space, sum_by
 from prstokes_fenicsx.stepping import Timeline
 
@@ -74,6 +75,10 @@ class SavedState:
 
     def _start(self, unknowns: Space) -> tuple[Reals, Reals]:
         """The unknowns and the pressure that a solve starts from."""
+        if unknowns.cells.msh is not self.mesh:
+            space, timeline, pressure, _ = self._contents
+            velocity = space.ghosted(timeline.levels[0].velocity)
+            return transferred(space, velocity, pressure, unknowns)
         newest = self._timeline(unknowns).levels[0]
         return newest.velocity.ravel(), newest.pressure
 
@@ -91,7 +96,7 @@ def save_state(
     """Write ``contents`` to rank 0's ``path``, with the user's tags of the cells."""
     cells = contents.space.cells
     with on_all_ranks(cells.comm):
-        _check_tags(cells.msh, cell_tags, cells.dim, "cell_tags")
+        check_tags(cells.msh, cell_tags, cells.dim, "cell_tags")
     groups = contents.groups._replace(cell_tags=cell_tags)
     write_state(_shared_path(cells.comm, path), contents._replace(groups=groups))
 

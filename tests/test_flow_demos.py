@@ -8,6 +8,7 @@ import ufl
 from dolfinx import io
 from scipy import integrate, optimize
 
+import demo_contraction as contraction
 import demo_cylinder as cylinder
 import demo_glacier as glacier
 import demo_smoothing_operator as smoothing
@@ -32,6 +33,13 @@ def written(path, content):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     comm.barrier()
     return path
+
+
+def test_adaptivity_betters_the_flux_through_a_contraction(shared_path):
+    """The flux comes from 9,000 adapted cells."""
+    adapted, uniform = run(contraction, shared_path, "--tol 0.05")
+    misses = [abs(each.flux(contraction.outlet) / 0.42982 - 1) for each in (adapted, uniform)]
+    assert misses[0] < min(0.01, misses[1]) and adapted.error_estimate() <= 0.05
 
 
 def drag(n, method="conforming", index=1.0):

@@ -14,7 +14,7 @@ from contenders.phases import Profile
 from harness.records import Job, Result, peak_megabytes
 
 
-def _model(job: Job, msh: mesh.Mesh) -> tuple[dict[str, Any], cases.Data | None]:
+def model_of(job: Job, msh: mesh.Mesh) -> tuple[dict[str, Any], cases.Data | None]:
     """The law, load and conditions, and the exact solution if there is one."""
     if job.case == "solcx":
         viscosity, buoyancy = cases.solcx(msh)
@@ -27,6 +27,21 @@ def _model(job: Job, msh: mesh.Mesh) -> tuple[dict[str, Any], cases.Data | None]
     return model | {"f": prs.StressLoad(cases.exact_stress(data, symmetric, job.r, job.eps))}, data
 
 
+def summary(solution: prs.Solution, seconds: float) -> Result:
+    """The figures that every solve has."""
+    dofmaps = [function.function_space.dofmap for function in (solution.u, solution.p)]
+    return Result(
+        seconds=seconds,
+        megabytes=MPI.COMM_WORLD.allreduce(peak_megabytes()),
+        unknowns=sum(dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in dofmaps),
+        steps=len(solution.history),
+        iterations=sum(step.linear_iterations for step in solution.history),
+        preconditioner=solution.history[-1].preconditioner,
+        velocities=dofmaps[0].index_map.size_global * dofmaps[0].index_map_bs,
+        longest=max(step.linear_iterations for step in solution.history),
+    )
+
+
 def solve(job: Job) -> Result:
     real = real_cases.CASES[job.case](job.n) if job.case in real_cases.CASES else None
     msh = real.mesh if real else cases.create_mesh(job.case, job.n)
@@ -35,7 +50,7 @@ def solve(job: Job) -> Result:
     comm.barrier()
     start = time.perf_counter()
     with profile or nullcontext():
-        model, exact = (real.model, None) if real else _model(job, msh)
+        model, exact = (real.model, None) if real else model_of(job, msh)
         problem = prs.StokesProblem(msh, **model, **settings)
         try:
             solution = problem.solve()
@@ -45,18 +60,8 @@ def solve(job: Job) -> Result:
     seconds = max(comm.allgather(time.perf_counter() - start))
     problem.destroy()
 
-    dofmaps = [function.function_space.dofmap for function in (solution.u, solution.p)]
-    result = Result(
-        seconds=seconds,
-        megabytes=comm.allreduce(peak_megabytes()),
-        unknowns=sum(dofmap.index_map.size_global * dofmap.index_map_bs for dofmap in dofmaps),
-        steps=len(solution.history),
-        iterations=sum(step.linear_iterations for step in solution.history),
-        preconditioner=solution.history[-1].preconditioner,
-        velocities=dofmaps[0].index_map.size_global * dofmaps[0].index_map_bs,
-        longest=max(step.linear_iterations for step in solution.history),
-        phases=profile.phases() if profile else {},
-    )
+    result = summary(solution, seconds)
+    result.phases = profile.phases() if profile else {}
     if real:
         result.figure = real.figure(solution)
     elif exact is not None:

@@ -32,6 +32,8 @@ class Job:
         preconditioner: For our methods only.
         ranks: MPI ranks, or NGSolve's threads.
         purpose: A ``"count"`` needs no warm-up and no repeats; a ``"profile"`` runs in cProfile.
+        task: What is timed of our methods.
+        tol: The relative error that the task ``"adapt"`` is to reach.
     """
 
     solver: str
@@ -42,6 +44,8 @@ class Job:
     preconditioner: str = "auto"
     ranks: int = 2
     purpose: Literal["time", "count", "profile"] = "time"
+    task: Literal["solve", "estimate", "adapt"] = "solve"
+    tol: float = 0.0
 
     @property
     def label(self) -> str:

@@ -23,12 +23,14 @@ class GivenVelocity:
         parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
         values: The data, by facet, node and component. On a slip wall, they are its own velocity.
             An opening with a flow rate has the uniform normal velocity of that flux for its means.
+        samples: The same at the points of the conditions' rule.
         speed: Their largest component on all ranks.
     """
 
     conditions: BoundaryConditions
     parts: list[Mask]
     values: Reals
+    samples: Reals
     speed: float
 
     def lift(self, space: Space, means: bool = True) -> Reals:
@@ -70,11 +72,12 @@ def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
     if dim == 3:
         nodes = np.vstack([nodes, nodes[facet_vertices(2)].mean(axis=1)])
     values = np.zeros((boundary.count, len(nodes) + 1, dim))
+    samples = np.zeros((boundary.count, len(rule.weights), dim))
     for mask, field in conditions.velocities + conditions.moving:
         sites = boundary.sites(mask, np.vstack([nodes, rule.barycentric]))
         data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
-        values[mask, :-1] = data[:, : len(nodes)]
-        values[mask, -1] = rule.weights @ data[:, len(nodes) :]
+        values[mask, :-1], samples[mask] = data[:, : len(nodes)], data[:, len(nodes) :]
+        values[mask, -1] = rule.weights @ samples[mask]
     for mask, field in conditions.rates:
         rate = field.sample(boundary.sites(mask, np.full((1, dim), 1 / dim)))
         speed = rate / total(boundary.comm, boundary.areas[mask])
@@ -82,4 +85,5 @@ def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
     values[:, -1] = balanced(values[:, -1], boundary, conditions.pieces, conditions.closed)
     walls = [conditions.walls] if anywhere(boundary.comm, conditions.walls) else []
     parts = walls + [mask for mask, _ in conditions.velocities]
-    return GivenVelocity(conditions, parts, values, largest(boundary.comm, np.abs(values)))
+    fastest = largest(boundary.comm, np.abs(values))
+    return GivenVelocity(conditions, parts, values, samples, fastest)

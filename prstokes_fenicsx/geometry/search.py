@@ -45,8 +45,8 @@ def shared_array(cells: Cells, values: npt.ArrayLike, name: str) -> Reals:
     return array
 
 
-def locate(cells: Cells, points: Reals) -> Hits:
-    """Find every owned cell that holds one of ``points``, to within round-off."""
+def holding(cells: Cells, points: Reals) -> tuple[Indices, Indices, Reals]:
+    """The first three fields of :class:`Hits`, for points that may differ by rank. Collective."""
     slack = max(1e-10, 8 * cells.round_off)
     owned = np.arange(cells.count, dtype=np.int32)
     with cells.restored():
@@ -58,5 +58,11 @@ def locate(cells: Cells, points: Reals) -> Hits:
     offsets = points[which] - cells.corners[index, 0]
     reference = np.einsum("nij,nj->ni", cells.inverses[index], offsets)
     inside = barycentric(reference).min(axis=1) >= -slack
-    counts = reduced(cells.comm, np.bincount(which[inside], minlength=len(points)))
-    return Hits(which[inside], index[inside], reference[inside], counts)
+    return which[inside], index[inside], reference[inside]
+
+
+def locate(cells: Cells, points: Reals) -> Hits:
+    """Find every owned cell that holds one of ``points``, to within round-off."""
+    which, index, reference = holding(cells, points)
+    counts = reduced(cells.comm, np.bincount(which, minlength=len(points)))
+    return Hits(which, index, reference, counts)

@@ -51,7 +51,8 @@ def _checked_shifts(cells: Cells, shifts: npt.ArrayLike) -> Reals:
     return rows
 
 
-def _check_tags(msh: Mesh, tags: MeshTags | None, dim: int, name: str) -> None:
+def check_tags(msh: Mesh, tags: MeshTags | None, dim: int, name: str) -> None:
+    """Refuse ``tags`` that are not on the entities of dimension ``dim`` of the mesh."""
     if tags is None:
         return
     if not isinstance(tags, MeshTags):
@@ -149,8 +150,8 @@ def periodic_mesh(
     if cells.periodic:
         raise ValueError("The mesh is periodic already. Give all shifts in one call.")
     with on_all_ranks(comm):
-        _check_tags(msh, facet_tags, cells.dim - 1, "facet_tags")
-        _check_tags(msh, cell_tags, cells.dim, "cell_tags")
+        check_tags(msh, facet_tags, cells.dim - 1, "facet_tags")
+        check_tags(msh, cell_tags, cells.dim, "cell_tags")
     nodes, _, points = mesh_arrays(msh)
     sides = Sides(cells, nodes)
     matches = match_sides(sides, vectors)

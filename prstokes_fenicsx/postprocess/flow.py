@@ -32,6 +32,8 @@ class DiscreteFlow:
         p: The pressure on the owned cells.
         forces: The forces that its gradient balances in each of them.
         floor: The least |Q| at which the viscosity is evaluated.
+        tractions: The mean of A n that natural conditions ask for on each boundary facet, up to
+            its normal part, if that is known.
     """
 
     scheme: Discretisation
@@ -41,6 +43,7 @@ class DiscreteFlow:
     p: Reals
     forces: CellForces
     floor: float
+    tractions: Reals | None
 
     @property
     def space(self) -> Space:

@@ -21,6 +21,9 @@ class Reactions:
 
     Where σn is given, that is the answer. Where the velocity is, the residual of the constrained
     unknowns is: it converges faster than σ(u_h)n, and all forces balance exactly.
+
+    Attributes:
+        known: The part that the conditions give, with friction and the added terms.
     """
 
     def __init__(
@@ -34,15 +37,15 @@ class Reactions:
         self._viscous, self._others = equations.parts(stresses)
         if equations.applied is not None:
             self._others = (0 if self._others is None else self._others) - equations.applied
-        self._known = equations.tractions.copy()
+        self.known = equations.tractions.copy()
         if added is not None:
             self._others = (0 if self._others is None else self._others) + added.nodal
-            self._known -= added.tractions
+            self.known -= added.tractions
         walls = zip(
             self._scheme.conditions.drags, equations.weak_form.traces, stresses[1:], strict=True
         )
         for drag, trace, (factor, slip) in walls:
-            self._known[drag.mask] -= trace.totals(factor * slip)
+            self.known[drag.mask] -= trace.totals(factor * slip)
 
     @cached_property
     def _on_facets(self) -> Reals:
@@ -56,7 +59,7 @@ class Reactions:
         free = scheme.conditions.constraints(scheme.unknowns).project(residual.copy())
         whole, free = (scheme.unknowns.ghosted(part)[nodes] for part in (residual, free))
         # Where the flux is given, the free direction carries the opening's pressure.
-        return whole - free * ~scheme.conditions.rated[:, None] + self._known
+        return whole - free * ~scheme.conditions.rated[:, None] + self.known
 
     def _on_rims(self, corners: bool) -> Reals:
         """The part that vertices and edges carry, shared among the facets that constrain them.
@@ -64,7 +67,7 @@ class Reactions:
         Without ``corners``, only the tangential part where the boundary is smooth is counted. At
         a corner, the pressure on one side would pass for shear on the other.
         """
-        scheme, method, shares = self._scheme, self._scheme.method, np.zeros_like(self._known)
+        scheme, method, shares = self._scheme, self._scheme.method, np.zeros_like(self.known)
         parts = [self._viscous] if method.symmetric else []
         parts += [] if self._others is None else [self._others]
         if not parts or method.tested == "cr":

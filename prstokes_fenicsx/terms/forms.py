@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from prstokes_fenicsx._jit import compile_form
@@ -114,6 +115,7 @@ class FormTerm(AddedTerm):
     UFL differentiates it. Continuation leads to it from its linear model at ``anchor``.
 
     Attributes:
+        has_stress: Whether it tests with derivatives of v in the cells, and so adds to σ.
         anchor: A local array, by default rest.
         drag: The size of the last tangent's force on a uniform velocity, per volume and cell.
     """
@@ -132,6 +134,8 @@ class FormTerm(AddedTerm):
         self.linear = u not in tangent.coefficients()
         self._tangent = None if tangent.empty() else CellMatrices(space, tangent)
         self._by_facet = None
+        slopes = extract_type(ufl.Form(form.integrals_by_type("cell")), ufl.classes.Grad)
+        self.has_stress = any(extract_arguments(slope) for slope in slopes)
         self.anchor = np.zeros((space.space.local, space.space.dim))
         self.drag = np.zeros(boundary.cells.count)
         if on_boundary := form.integrals_by_type("exterior_facet"):

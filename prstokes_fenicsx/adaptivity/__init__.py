@@ -1,0 +1,1 @@
+"""Estimates of the error, and meshes that lower it."""
