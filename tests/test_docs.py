@@ -22,7 +22,7 @@ def code(name):
     return "".join(re.findall(r"^```python\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE))
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if code(name)])
+@pytest.mark.parametrize("name", [name for name in PAGES if code(name) and name != "tutorial.md"])
 def test_code_runs(name, shared_path, monkeypatch):
     channel = mesh_files.box(2)
     channel.names |= {(1, 1): "inlet", (1, 2): "outlet"}

@@ -104,6 +104,15 @@ def test_a_solve_from_a_thin_slab_of_ice_takes_two_steps_at_most(method, shared_
     assert_same_flow(again, solution, 1e-6, probes(3) @ frame.T)
 
 
+def test_a_state_starts_a_solve_on_a_mesh_that_was_built_again(shared_path):
+    solution = channel(*tagged_box(2, 2), "conforming")[0].solve()
+    solution.save(shared_path / "state.h5")
+    state = prs.load(shared_path / "state.h5", WORLD)
+    again = channel(*tagged_box(2, 2), "conforming")[0].solve(initial=state)
+    assert len(again.history) <= 2 < len(solution.history)
+    assert_same_flow(again, solution, 1e-9)
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_periodic_run_goes_on(dim, shared_path):
     def problem(where):
