@@ -17,8 +17,8 @@ def both(msh, law, **options):
     return [prs.StokesProblem(msh, law, assembler=name, **options) for name in ("ufl", "auto")]
 
 
-def assert_same(flow, expected):
-    for name in ("u", "p", "pressure"):
+def assert_same(flow, expected, names=("u", "p", "pressure")):
+    for name in names:
         a, b = (getattr(each, name).x.array for each in (flow, expected))
         assert peak(a - b) < 1e-8 * peak(b)
 
@@ -93,7 +93,8 @@ def test_an_edit_of_the_load_shows(monkeypatch):
 
     msh = box(2, 2, shake=0.15)
     standard = prs.StokesProblem(msh, LAW, method="standard", f=swirl(msh), rtol=1e-10).solve()
-    assert_same(edited(monkeypatch, msh, "gradient", form).solve(), standard)
+    # The linear pressure is recovered with each method's own rule for the load, and those differ.
+    assert_same(edited(monkeypatch, msh, "gradient", form).solve(), standard, names=("u", "p"))
 
 
 def test_an_edit_of_the_viscous_term_shows(monkeypatch):
