@@ -9,17 +9,18 @@ from harness.tables import details, number, seconds, table, times, verdict
 
 ERROR, SPEEDUP = 6e-5, 8
 
-#: ‖F(Du)‖ of the case ``jump``, by which the error becomes the relative one that ``adapt`` takes.
-_NORM = 0.41
+#: The relative tolerance for each unit of error. It is 1 / ‖F(Du)‖ = 2.4, and a quarter more
+#: since ``adapt`` ends below its tolerance. The verdict checks the true error.
+_TOLERANCE = 3.0
 
 #: Each case's size, and its quick one.
 _SIZES = {"cavity": (128, 16), "cavity3d": (12, 3)}
 
 
 def _race(bench: Bench) -> Iterator[str]:
-    """The rival has the coarsest mesh on which it reaches the error."""
+    """Each is set to just reach the error: we by the tolerance, the rival by its mesh."""
     error = 10 * ERROR if bench.quick else ERROR
-    job = Job("conforming", "jump", 8, task="adapt", tol=error / _NORM)
+    job = Job("conforming", "jump", 8, task="adapt", tol=_TOLERANCE * error)
     rival = Job("ngsolve-sv4", "jump", bench.size(31, 6))
     ours, *theirs = bench.compare(job, *filter(bench.can_run, [rival]))
     row = [f"jump, to error {error:.0e}", seconds(ours), rival.label]
