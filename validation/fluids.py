@@ -1,4 +1,4 @@
-"""The paper's rates, SolCx, and the benchmarks of flow past a cylinder."""
+"""The paper's rates, SolCx, flows past a cylinder, and thermal convection."""
 
 import itertools
 from pathlib import Path
@@ -9,8 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
+import demo_convection as convection
 import demo_cylinder as cylinder
 import demo_paper as paper
+import dfg
 import prstokes_fenicsx as prs
 import scaffolding as sc
 from cache import Cache
@@ -25,6 +27,9 @@ SOLCX_SPEED = 1.2618886e-3
 #: How far an order may be from its limit at level 6. Test case 1 is only just smooth enough for
 #: its orders, which rise slowly.
 ORDER_MARGINS = {"power": 0.15, "jump": 0.1}
+
+#: When the drag and the lift of 2D-3 are largest, and by what share a time may miss.
+PEAK_TIMES = {"time_of_drag": (3.936, 0.01), "time_of_lift": (5.693, 0.01)}
 
 
 def series(case: str, method: str, r: float) -> list[Row]:
@@ -83,3 +88,34 @@ def confined(cache: Cache, images: Path) -> list[Table]:
             for method, share in margins.items()
         }
     return [Table("confined cylinder", "the benchmark's accepted value", "Mesh", rows)]
+
+
+def wake(cache: Cache, images: Path) -> list[Table]:
+    """The DFG cases."""
+    tables = []
+    for name, source, run, published in (
+        ("2D-1", "the benchmark of Schäfer and Turek (1996)", dfg.steady, dfg.STEADY),
+        ("2D-3", "John (2004)", dfg.unsteady, dfg.UNSTEADY | PEAK_TIMES),
+    ):
+        found = cache(run)
+        row = {
+            key.replace("_", " ").capitalize(): relative(found[key], *published[key])
+            for key in published
+        }
+        tables.append(Table(f"DFG {name}", source, "Case", {name: row}))
+    return tables
+
+
+def convection_cell(cells: int) -> tuple[float, float]:
+    msh = convection.graded_square(COMM, cells)
+    return convection.measures(*convection.convect(msh, contrast=1e3, tolerance=1e-5))
+
+
+def thermal(cache: Cache, images: Path) -> list[Table]:
+    """Convection with a viscosity that depends on the temperature."""
+    nusselt, speed = cache(convection_cell, 24)
+    row = {
+        "Nusselt number": relative(nusselt, 10.066, 1e-3),
+        "Root mean square speed": relative(speed, 480.43, 1e-3),
+    }
+    return [Table("convection", "Blankenbach et al. (1989), case 2a", "Triangles", {"2,304": row})]

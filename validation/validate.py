@@ -22,6 +22,8 @@ BENCHMARKS = {
     "shelf": ice.floating,
     "ismip-abcd": ice.slabs,
     "ismip-f": ice.moving_surface,
+    "convection": fluids.thermal,
+    "dfg": fluids.wake,
 }
 NEEDS_PROFILE = "ismip-e"
 
