@@ -11,16 +11,17 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
-from prstokes_fenicsx._parallel import on_all_ranks, reduced
+from prstokes_fenicsx._parallel import on_all_ranks
 from prstokes_fenicsx._types import Names, Reals
 from prstokes_fenicsx.geometry.cells import ScatteredPoints, blocks
 from prstokes_fenicsx.geometry.quadrature import barycentric
 from prstokes_fenicsx.geometry.search import locate, shared_array
 from prstokes_fenicsx.io.periodic import check_tags
 from prstokes_fenicsx.io.readers.files import blaming
+from prstokes_fenicsx.postprocess.probes import point_means
 from prstokes_fenicsx.restart.contents import StateContents, read_state, write_state
 from prstokes_fenicsx.spaces.other_mesh import transferred
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 from prstokes_fenicsx.stepping import Timeline
 
 
@@ -60,8 +61,7 @@ class SavedState:
             sites = ScatteredPoints(cells, hits.reference[block], hits.cells[block])
             values[block, :-1] = space.values_at(velocity, sites)
         values[:, -1] = (pressure[hits.cells] * barycentric(hits.reference)).sum(axis=1)
-        means = reduced(cells.comm, sum_by(hits.points, values, len(points)))
-        means /= np.where(hits.counts > 0, hits.counts, np.nan)[:, None]
+        means = point_means(cells, hits, values)
         return means[:, :-1] if quantity == "velocity" else means[:, -1]
 
     def _timeline(self, smooth: Space) -> Timeline:

@@ -17,7 +17,7 @@ from prstokes_fenicsx.geometry.quadrature import Rule
 from prstokes_fenicsx.loads import Assembler, Load
 from prstokes_fenicsx.methods.equations import WeakForm
 from prstokes_fenicsx.methods.interface import Tangent
-from prstokes_fenicsx.methods.matrices import _dense
+from prstokes_fenicsx.methods.matrices import dense_tangent
 from prstokes_fenicsx.spaces.centroid_hat import load_work
 from prstokes_fenicsx.spaces.correction import rule_measure
 from prstokes_fenicsx.spaces.space import Space
@@ -103,7 +103,7 @@ class FormLaw:
     def linearise(self, tangent: Tangent) -> None:
         """Set the linear law: Kačanov's ν I, or Newton's tangent."""
         size = len(self._material.frame)
-        self._tangent.assign(_dense(tangent, size) if tangent.full is None else tangent.full)
+        self._tangent.assign(dense_tangent(tangent, size) if tangent.full is None else tangent.full)
 
     def linear(self, Q: Expr) -> Expr:
         """The linear law, applied to Q."""

@@ -38,7 +38,7 @@ from prstokes_fenicsx.spaces.space import Space, sum_by
 from prstokes_fenicsx.spaces.transfers import embedding_matrix, selection_matrix
 
 
-def _dense(tangent: Tangent, dim: int) -> Reals:
+def dense_tangent(tangent: Tangent, dim: int) -> Reals:
     """A friction tangent as a matrix at each point."""
     dense = tangent.nu[:, None, None] * np.eye(dim)
     if tangent.bend is not None and tangent.Q is not None and tangent.dual is not None:
@@ -156,7 +156,7 @@ class MethodMatrices(Matrices):
             return []
         limits, dim = self._limits(self._weak_form.tested), self.cells.dim
         return [
-            self._walls.own(trace.matrix(step.scale * _dense(tangent, dim), limits))
+            self._walls.own(trace.matrix(step.scale * dense_tangent(tangent, dim), limits))
             for trace, tangent in zip(self._weak_form.traces, step.tangents[1:], strict=True)
         ]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from prstokes_fenicsx._parallel import on_all_ranks, reduced
 from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.geometry.cells import ScatteredPoints, blocks
+from prstokes_fenicsx.geometry.cells import Cells, ScatteredPoints, blocks
 from prstokes_fenicsx.geometry.quadrature import barycentric
-from prstokes_fenicsx.geometry.search import locate
+from prstokes_fenicsx.geometry.search import Hits, locate
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.spaces.space import sum_by
 
@@ -56,6 +56,12 @@ class _Probe:
         return (self._corner_pressures[sites.index] * barycentric(sites.reference)).sum(axis=1)
 
 
+def point_means(cells: Cells, hits: Hits, values: Reals) -> Reals:
+    """The mean of the rows ``values`` over the hits of each point, or NaN for one that has none."""
+    sums = reduced(cells.comm, sum_by(hits.points, values, len(hits.counts)))
+    return sums / np.where(hits.counts > 0, hits.counts, np.nan)[:, None]
+
+
 def evaluate(flow: DiscreteFlow, points: Reals, quantity: str) -> Reals:
     """A quantity at ``points``: its mean over the cells that hold a point, or NaN if none does."""
     cells = flow.scheme.cells
@@ -69,5 +75,4 @@ def evaluate(flow: DiscreteFlow, points: Reals, quantity: str) -> Reals:
         for block in blocks(len(values), _BLOCK):
             sites = ScatteredPoints(cells, hits.reference[block], hits.cells[block])
             values[block] = probe(sites).reshape(-1, values.shape[1])
-    sums = reduced(cells.comm, sum_by(hits.points, values, len(points)))
-    return (sums / np.where(hits.counts > 0, hits.counts, np.nan)[:, None]).reshape(-1, *shape)
+    return point_means(cells, hits, values).reshape(-1, *shape)
