@@ -26,7 +26,7 @@ demo: setup ## Run a short form of the paper's study on two ranks
 	$(MPIRUN) -n 2 $(VENV)/bin/python demos/demo_paper.py --quick --output results/paper
 
 test: setup ## Run the suite on one rank and on three; ARGS go to pytest
-	$(MPIRUN) -n 1 $(PYTEST) $(ARGS)
+	$(PYTEST) --numprocesses 2 $(ARGS)
 	$(OVERSUBSCRIBED) $(MPIRUN) -n 3 $(PYTEST) $(ARGS)
 
 lint: setup ## Check style, formatting and types

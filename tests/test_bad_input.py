@@ -163,7 +163,7 @@ def test_fields_from_another_mesh():
         with pytest.raises(ValueError, match="another mesh"):
             solve(**options)
     with pytest.raises(ValueError, match="another mesh"):
-        prs.StokesProblem(box(2, 3), prs.RLaplace(2), method="gradient").solve(solve(other))
+        prs.StokesProblem(box(2, 3), prs.RLaplace(2), method="gradient").step(solve(other), 1.0)
 
 
 @pytest.mark.parametrize("method", METHODS)

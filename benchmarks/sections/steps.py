@@ -19,6 +19,6 @@ def report(bench: Bench) -> Iterator[str]:
             counts = [f"{number(run.steps)} ({number(run.iterations)})" for run in runs.values()]
             outcome = verdict(*(runs[r].steps <= limit for r, limit in LIMITS.items()))
             rows.append([jobs[0].place, jobs[0].label, *counts, outcome])
-    yield "Steps, the start included, and in brackets MINRES iterations; eps = 0, rtol = 1e-6."
+    yield "Steps, the start included, and in brackets linear iterations; eps = 0, rtol = 1e-6."
     header = ["Case", "Method", *(f"r = {r:g}" for r in LIMITS), "Outcome"]
     yield table(header, [*rows, ["Target", "", *(f"≤ {most}" for most in LIMITS.values()), ""]])
