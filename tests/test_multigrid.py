@@ -66,6 +66,11 @@ def test_crossed_cells_of_a_hundred_to_one(method):
     assert distance(multigrid.eval(points), direct.eval(points)) < 1e-5
 
 
+def test_a_line_of_a_thousand_layers_is_relaxed_whole_and_in_double_precision():
+    solution = lid_problem(box(2, (3, 1000)), preconditioner="amg", rtol=1e-3).solve()
+    assert iterations(solution) < 60
+
+
 def test_a_wall_whose_friction_all_but_stops_the_fluid():
     walls = [prs.Slip(plane(1, 0), 1e4, 1 / 3), prs.Slip([plane(2, 0), plane(2, 1)])]
     bcs = [

@@ -19,7 +19,7 @@ SHORT = 0.25
 
 #: The most vertices in a line, by dimension. A line's factor is banded, so its cost per vertex
 #: hardly grows with its length; but where the short edges span a plane, the band widens.
-LONGEST = {2: 512, 3: 24}
+LONGEST = {2: 2048, 3: 24}
 
 #: A vertex counts once more for each so many cells at it, as on the axis of a pipe. That is twice
 #: the usual number.

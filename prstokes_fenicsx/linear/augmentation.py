@@ -57,8 +57,10 @@ def is_rough(matrices: Matrices, step: Linearisation) -> bool:
     return _roughness(matrices, step.nu) > _ROUGHNESS
 
 
-def gamma(matrices: Matrices, rough: bool, stars: bool) -> Reals:
+def gamma(matrices: Matrices, step: Linearisation, rough: bool, stars: bool) -> Reals:
     """γ on each cell."""
     stretch = (matrices.cells.aspect_ratios - _GOOD_SHAPE).clip(0)
     least = _ROUGH if rough else _STARS if stars else _NODES
-    return np.minimum(least + stars * _PER_ASPECT * stretch, _LARGEST)
+    # Without bubbles, Crouzeix-Raviart's inf-sup constant does not depend on the cells' shape.
+    bubbles = matrices.second_order or matrices.is_factored(step.assembled)
+    return np.minimum(least + (stars and bubbles) * _PER_ASPECT * stretch, _LARGEST)

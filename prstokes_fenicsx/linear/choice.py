@@ -23,9 +23,9 @@ _MINRES_OPTIONS = (
 
 #: What a step with multigrid costs for each unknown, in MUMPS's floating-point operations.
 _MULTIGRID_WORK = 4e3
-#: The factors by which it is more for an operator in factors, for that on stretched cells too, and
-#: with convection, where a factorisation also serves many steps.
-_FACTORED, _FACTORED_AND_THIN, _UNSYMMETRIC = 3, 30, 8
+#: The factors by which it is more for an operator in factors, on stretched cells in 2D or with
+#: Crouzeix-Raviart unknowns, and with convection, where a factorisation also serves many steps.
+_FACTORED, _THIN, _UNSYMMETRIC = 3, 10, 8
 #: What multigrid costs a step on any mesh, in the same unit: the calls from Python.
 _MULTIGRID_OVERHEAD = 3e8
 #: What a factorisation costs for each unknown beside its operations: copies, ordering and solves.
@@ -72,7 +72,10 @@ class Choice:
         matrices, unknowns = self._matrices, self._matrices.unknowns
         difficulty = 1 if step.symmetric else _UNSYMMETRIC
         if matrices.is_factored(step.assembled):
-            difficulty *= _FACTORED_AND_THIN if matrices.share_in_lines() > THIN else _FACTORED
+            difficulty *= _FACTORED
+        suffers = matrices.cells.dim == 2 or not matrices.second_order
+        if suffers and matrices.share_in_lines() > THIN:
+            difficulty *= _THIN
         budget = steps * difficulty * (_MULTIGRID_OVERHEAD + _MULTIGRID_WORK * unknowns)
         budget -= _DIRECT_OVERHEAD * unknowns
         if budget <= 0:  # Not even without fill, so the analysis can be saved.

@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._parallel import anywhere
+from prstokes_fenicsx._parallel import anywhere, largest
 from prstokes_fenicsx._petsc import shell_context
 from prstokes_fenicsx._types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
@@ -23,6 +23,11 @@ from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 _EXACT_WORK = 3e5
 #: The share of the vertices in lines from which a mesh is hard; GAMG copes with a few slivers.
 THIN = 0.02
+#: About how many nodes each vertex adds to a line, by dimension.
+_STAR_NODES = {2: 4, 3: 44}
+#: The product of a line's vertices and the aspect ratio up to which single precision serves. It
+#: leaves the iterations alone at 5,000, and stalls them at 200,000.
+_SINGLE_REACH = 1e4
 #: An easy solve takes fewer iterations than this, and GMRES's vectors are much of its memory.
 _EASY_RESTART = 10
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
@@ -53,7 +58,9 @@ class Multigrid(Preconditioner):
         self._stars |= matrices.second_order and self._cells.dim == 3
         self._both_ways = symmetric or self._hard or matrices.is_factored(step.assembled)
         # A user's own velocity block is meant for the plain operator.
-        self._gamma = augmentation.gamma(matrices, self._rough, self._stars) * (not self._replaced)
+        self._gamma = augmentation.gamma(matrices, step, self._rough, self._stars) * (
+            not self._replaced
+        )
         p1 = GAMG if options.has_any(("fieldsplit_u_p1_",)) else self._coarse_options(step)
         fine = smoothers.krylov_options(step.symmetric, self._stars)
         cycle = {
@@ -114,7 +121,11 @@ class Multigrid(Preconditioner):
         fine, local, _ = self._hierarchy
         patches = None
         if self._stars:
-            patches = PatchGaussSeidel(local, self._matrices.patches(), self._singular)
+            nodes, cells = self._matrices.patches(), self._cells
+            # The pivots do not show how ill-conditioned a long line is: as the square of this.
+            length = largest(cells.comm, nodes.sizes) / _STAR_NODES[cells.dim]
+            single = length * largest(cells.comm, cells.aspect_ratios) < _SINGLE_REACH
+            patches = PatchGaussSeidel(local, nodes, self._singular, single)
         if fine is not local:
             return smoothers.Polynomial(fine.shell, prefix + "fine_", patches)
         return patches or GaussSeidel(local)

@@ -139,17 +139,20 @@ class GaussSeidel(Smoother):
 
 
 class PatchGaussSeidel(Smoother):
-    """One sweep each way over ``patches``, which a ``singular`` matrix may make singular too."""
+    """One sweep each way over ``patches``, which a ``singular`` matrix may make singular too.
 
-    def __init__(self, matrix: BlockMatrix, patches: Patches, singular: bool) -> None:
+    If ``single``, it reads the matrix in single precision wherever the pivots allow.
+    """
+
+    def __init__(self, matrix: BlockMatrix, patches: Patches, singular: bool, single: bool) -> None:
         super().__init__(matrix.shell)
         self._sweeps = self.own(PatchSweeps(matrix.storage, patches))
-        self._shift = 1e-8 if singular else 0.0
+        self._shift, self._single = 1e-8 if singular else 0.0, single
 
     @override
     def refresh(self) -> None:
         least = self._sweeps.factorise(self._shift)
-        self._sweeps.load(single=least > _LEAST_SINGLE_PIVOT)
+        self._sweeps.load(single=self._single and least > _LEAST_SINGLE_PIVOT)
 
     @override
     def down(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
