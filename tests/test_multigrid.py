@@ -67,7 +67,8 @@ def test_crossed_cells_of_a_hundred_to_one(method):
 
 
 def test_a_line_of_a_thousand_layers_is_relaxed_whole_and_in_double_precision():
-    solution = lid_problem(box(2, (3, 1000)), preconditioner="amg", rtol=1e-3).solve()
+    msh = moved(box(2, (3, 1000)), np.diag([0.3, 1.0]))
+    solution = lid_problem(msh, preconditioner="amg", rtol=1e-3).solve()
     assert iterations(solution) < 60
 
 
