@@ -4,14 +4,14 @@ The names in ``__all__`` are the public interface. The submodules are private.
 """
 
 # ruff: noqa: E402
-from prstokes_fenicsx import _stack
+from prstokes_fenicsx._base import stack as _stack
 
 _stack.check()
 
-from prstokes_fenicsx.adaptation import adapt
-from prstokes_fenicsx.boundary.conditions import FlowRate, Pressure, Slip, Traction, Velocity
-from prstokes_fenicsx.io.meshes import read_mesh
-from prstokes_fenicsx.io.periodic import periodic_mesh
+from prstokes_fenicsx.adaptivity.adapt import adapt
+from prstokes_fenicsx.conditions import FlowRate, Pressure, Slip, Traction, Velocity
+from prstokes_fenicsx.io.read.read_mesh import read_mesh
+from prstokes_fenicsx.io.restart.state import load
 from prstokes_fenicsx.laws import (
     CarreauYasuda,
     Cross,
@@ -26,11 +26,11 @@ from prstokes_fenicsx.laws import (
     TensorLaw,
 )
 from prstokes_fenicsx.loads import BodyForce, PointForces, StressLoad
+from prstokes_fenicsx.meshes.periodic import periodic_mesh
 from prstokes_fenicsx.problem import StokesProblem
 from prstokes_fenicsx.series import Series
 from prstokes_fenicsx.smoothing_operator import SmoothingOperator
 from prstokes_fenicsx.solution import ConvergenceError, Solution
-from prstokes_fenicsx.state import load
 
 __all__ = [
     "BodyForce",

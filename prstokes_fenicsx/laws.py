@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from prstokes_fenicsx._types import Expr, FieldLike
+from prstokes_fenicsx._base.types import Expr, FieldLike
 
 Values = Mapping[str, Expr]
 

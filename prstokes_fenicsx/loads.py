@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
-from prstokes_fenicsx._types import FieldLike, Reals
+from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells
-from prstokes_fenicsx.geometry.quadrature import Rule
-from prstokes_fenicsx.geometry.search import locate, shared_array
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells
+from prstokes_fenicsx.meshes.quadrature import Rule
+from prstokes_fenicsx.meshes.search import locate, shared_array
 from prstokes_fenicsx.spaces.centroid_hat import load_work, point_work
 from prstokes_fenicsx.spaces.space import Space, sum_by
 

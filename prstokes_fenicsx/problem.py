@@ -10,46 +10,46 @@ from petsc4py import PETSc
 
 from dolfinx import mesh
 
-from prstokes_fenicsx._parallel import on_all_ranks
-from prstokes_fenicsx._types import FieldLike, Names, Reals
-from prstokes_fenicsx.adaptivity.walls import wanted_tractions
-from prstokes_fenicsx.assembler.inertia import FormAdditions
-from prstokes_fenicsx.assembler.method import MethodForms
-from prstokes_fenicsx.assembler.momentum import FormMomentum
-from prstokes_fenicsx.boundary.conditions import Condition
-from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.geometry.cells import Cells
-from prstokes_fenicsx.geometry.quadrature import checked_degree
-from prstokes_fenicsx.laws import Law
-from prstokes_fenicsx.linear.choice import LINEAR_SOLVERS, PRECONDITIONERS, Preferences
-from prstokes_fenicsx.linear.options import Prefixed
-from prstokes_fenicsx.linear.solver import LinearSolver
-from prstokes_fenicsx.loads import Load, as_load
-from prstokes_fenicsx.methods.discretisation import Discretisation
-from prstokes_fenicsx.methods.equations import Equations, WeakForm
-from prstokes_fenicsx.methods.forms import METHODS
-from prstokes_fenicsx.methods.locking import warn_of_locking
-from prstokes_fenicsx.methods.matrices import MethodMatrices
-from prstokes_fenicsx.nonlinear.continuation import ContinuedIteration
-from prstokes_fenicsx.nonlinear.iteration import NONLINEAR_SOLVERS, Controls, Iteration, Step
-from prstokes_fenicsx.postprocess.flow import DiscreteFlow
-from prstokes_fenicsx.postprocess.pressure import cell_forces
-from prstokes_fenicsx.postprocess.reactions import Reactions
-from prstokes_fenicsx.restart.contents import Groups
-from prstokes_fenicsx.solution import ConvergenceError, Solution
-from prstokes_fenicsx.spaces.other_mesh import transferred
-from prstokes_fenicsx.state import SavedState
-from prstokes_fenicsx.stepping import (
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.types import FieldLike, Names, Reals
+from prstokes_fenicsx.conditions import Condition
+from prstokes_fenicsx.equations.assembler import Additions
+from prstokes_fenicsx.equations.discretisation import Discretisation
+from prstokes_fenicsx.equations.extra import Extra
+from prstokes_fenicsx.equations.methods import METHODS
+from prstokes_fenicsx.equations.momentum import Momentum
+from prstokes_fenicsx.equations.stepping import (
     BackwardStep,
     Timeline,
     checked_step,
     converted,
     initial_timeline,
 )
-from prstokes_fenicsx.terms.added import Additions
-from prstokes_fenicsx.terms.forms import Extra
-from prstokes_fenicsx.terms.interface import TimeDerivative
-from prstokes_fenicsx.terms.momentum import Momentum
+from prstokes_fenicsx.equations.system import Equations, WeakForm
+from prstokes_fenicsx.equations.terms import TimeDerivative
+from prstokes_fenicsx.equations.ufl_assembler import MethodForms
+from prstokes_fenicsx.equations.ufl_inertia import FormAdditions
+from prstokes_fenicsx.equations.ufl_momentum import FormMomentum
+from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.io.restart.state import SavedState
+from prstokes_fenicsx.io.restart.tables import Groups
+from prstokes_fenicsx.laws import Law
+from prstokes_fenicsx.linear.choice import LINEAR_SOLVERS, PRECONDITIONERS, Preferences
+from prstokes_fenicsx.linear.operators import MethodMatrices
+from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.solver import LinearSolver
+from prstokes_fenicsx.loads import Load, as_load
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import checked_degree
+from prstokes_fenicsx.nonlinear.continuation import ContinuedIteration
+from prstokes_fenicsx.nonlinear.newton import NONLINEAR_SOLVERS, Controls, Iteration, Step
+from prstokes_fenicsx.postprocess.boundary_misses import wanted_tractions
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.postprocess.locking import warn_of_locking
+from prstokes_fenicsx.postprocess.pressure import cell_forces
+from prstokes_fenicsx.postprocess.reactions import Reactions
+from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.spaces.interpolation import transferred
 
 Monitor = bool | Callable[[Step], object] | None
 

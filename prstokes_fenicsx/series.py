@@ -7,15 +7,15 @@ import os
 from pathlib import PurePosixPath
 from typing import Self
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks
-from prstokes_fenicsx.output import pvd, xdmf
-from prstokes_fenicsx.output.drafts import FRAMES, drafted
-from prstokes_fenicsx.output.formats import checked_path
-from prstokes_fenicsx.output.frame import check_degree, flow_frame
+from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
+from prstokes_fenicsx.io.drafts import FRAMES, drafted
+from prstokes_fenicsx.io.write import pvd_writer, xdmf_writer
+from prstokes_fenicsx.io.write.formats import checked_path
+from prstokes_fenicsx.io.write.frame import check_degree, flow_frame
 from prstokes_fenicsx.solution import Solution
 
 #: DOLFINx cannot reopen a .bp folder, nor change the mesh of an open one, so that is no series.
-_INDEXES = {".xdmf": xdmf.index, ".pvd": pvd.index}
+_INDEXES = {".xdmf": xdmf_writer.index, ".pvd": pvd_writer.index}
 
 
 class Series:
@@ -67,10 +67,10 @@ class Series:
                 (folder / stem.parent).mkdir(exist_ok=True)
             if path.suffix == ".xdmf":
                 file = PurePosixPath(f"{stem}{len(self._entries):06}.h5")
-                entry = xdmf.write_grid(folder, file, frame, mesh_file, timed=True)
+                entry = xdmf_writer.write_grid(folder, file, frame, mesh_file, timed=True)
                 mesh_file = mesh_file or file
             else:
-                entry = pvd.write_data_set(folder, stem, len(self._entries), frame)
+                entry = pvd_writer.write_data_set(folder, stem, len(self._entries), frame)
             entries = {**self._entries, time: entry}
             with on_all_ranks(comm):
                 if comm.rank == 0:

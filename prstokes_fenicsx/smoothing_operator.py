@@ -7,16 +7,16 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, mesh
 
-from prstokes_fenicsx._petsc import multiply
-from prstokes_fenicsx._types import Expr, Names, Place
+from prstokes_fenicsx._base.petsc import multiply
+from prstokes_fenicsx._base.types import Expr, Names, Place
 from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.geometry.cells import Cells
-from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, checked_degree
-from prstokes_fenicsx.smoothing import smoothing_matrix
-from prstokes_fenicsx.spaces.basis import basis
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE, checked_degree
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
+from prstokes_fenicsx.spaces.element import basis
 from prstokes_fenicsx.spaces.space import Space
+from prstokes_fenicsx.spaces.transfers import smoothing_matrix
 
 
 class SmoothingOperator:

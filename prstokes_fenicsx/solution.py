@@ -12,24 +12,24 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from prstokes_fenicsx._parallel import total
-from prstokes_fenicsx._types import Expr, FieldLike, Place, Reals
-from prstokes_fenicsx.adaptivity.estimator import Estimate, estimate
-from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE
-from prstokes_fenicsx.geometry.search import shared_array
-from prstokes_fenicsx.nonlinear.iteration import Step
-from prstokes_fenicsx.output.formats import write_flow
-from prstokes_fenicsx.pictures.plot import plot_flow
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.types import Expr, FieldLike, Place, Reals
+from prstokes_fenicsx.equations.stepping import Level, Timeline
+from prstokes_fenicsx.io.plot.figure import plot_flow
+from prstokes_fenicsx.io.restart.state import save_state
+from prstokes_fenicsx.io.restart.tables import Groups, StateContents
+from prstokes_fenicsx.io.write.formats import write_flow
+from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
+from prstokes_fenicsx.meshes.search import shared_array
+from prstokes_fenicsx.nonlinear.newton import Step
 from prstokes_fenicsx.postprocess import errors, probes
+from prstokes_fenicsx.postprocess.estimator import Estimate, estimate
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.pressure import pressure_function
 from prstokes_fenicsx.postprocess.reactions import Reactions
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
-from prstokes_fenicsx.restart.contents import Groups, StateContents
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
-from prstokes_fenicsx.state import save_state
-from prstokes_fenicsx.stepping import Level, Timeline
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

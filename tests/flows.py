@@ -12,7 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from prstokes_fenicsx._parallel import on_all_ranks
+from prstokes_fenicsx._base.parallel import on_all_ranks
 
 WORLD = MPI.COMM_WORLD
 METHODS = ["gradient", "symmetric", "standard", "conforming"]

@@ -23,7 +23,7 @@ from flows import (
     swirl,
     tagged_box,
 )
-from prstokes_fenicsx.spaces.other_mesh import transferred
+from prstokes_fenicsx.spaces.interpolation import transferred
 
 WATER = prs.Newtonian(1.0)
 

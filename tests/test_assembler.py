@@ -8,7 +8,7 @@ import ufl
 
 import prstokes_fenicsx as prs
 from flows import METHODS, box, distance, peak, probes, swirl, tagged_box
-from prstokes_fenicsx.methods import forms
+from prstokes_fenicsx.equations import methods as forms
 
 LAW = prs.PowerLaw(3.0, 0.6)
 

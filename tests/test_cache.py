@@ -17,7 +17,7 @@ from dolfinx import fem, jit
 
 import prstokes_fenicsx as prs
 from flows import WORLD, box, on_first_rank, serial_environment
-from prstokes_fenicsx import _jit
+from prstokes_fenicsx._base import jit as _jit
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -169,7 +169,7 @@ def test_a_killed_compilation_does_not_break_the_next_run(tmp_path):
         "args": [sys.executable, "-c", SCRIPT],
         "env": serial_environment(XDG_CACHE_HOME=str(tmp_path)),
     }
-    for sign in ("kernels_*/lock", "libffcx_*.c"):
+    for sign in ("viscous_*/lock", "libffcx_*.c"):
         with subprocess.Popen(**start, start_new_session=True) as run:
             while not list(tmp_path.rglob(sign)):
                 assert run.poll() is None

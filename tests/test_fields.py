@@ -9,8 +9,8 @@ from dolfinx import fem
 import prstokes_fenicsx as prs
 from flows import box, distance, peak, probes, swirl, tagged_box
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells
-from prstokes_fenicsx.geometry.quadrature import DATA_DEGREE, simplex_rule, split_rule
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells
+from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE, simplex_rule, split_rule
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -8,11 +8,11 @@ import ufl
 
 import prstokes_fenicsx as prs
 from flows import METHODS, box, integral, peak, swirl
-from prstokes_fenicsx._petsc import multiply
-from prstokes_fenicsx.methods import kernels
-from prstokes_fenicsx.methods.equations import Equations
-from prstokes_fenicsx.methods.interface import Linearisation
-from prstokes_fenicsx.methods.matrices import MethodMatrices
+from prstokes_fenicsx._base.petsc import multiply
+from prstokes_fenicsx.equations import viscous as kernels
+from prstokes_fenicsx.equations.system import Equations
+from prstokes_fenicsx.linear.interface import Linearisation
+from prstokes_fenicsx.linear.operators import MethodMatrices
 from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
 

@@ -29,9 +29,9 @@ from flows import (
     tagged_box,
 )
 from prstokes_fenicsx.algebra.lines import find_lines
-from prstokes_fenicsx.geometry.cells import Cells, is_periodic
-from prstokes_fenicsx.io.joined_mesh import joined_mesh, mesh_arrays
-from prstokes_fenicsx.spaces.basis import basis
+from prstokes_fenicsx.meshes.arrays import joined_mesh, mesh_arrays
+from prstokes_fenicsx.meshes.cells import Cells, is_periodic
+from prstokes_fenicsx.spaces.element import basis
 from prstokes_fenicsx.spaces.space import Space
 from viewers import read
 

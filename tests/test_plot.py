@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 import prstokes_fenicsx as prs
 from flows import WORLD, annulus, box, moved
-from prstokes_fenicsx._parallel import on_all_ranks
-from prstokes_fenicsx.pictures import samples
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx.io.plot import grid as samples
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ from dolfinx import mesh
 
 from flows import on_first_rank
 from mesh_files import Sample, assert_is_box, box, gmsh_bytes, second_order, size, tagged
-from prstokes_fenicsx.io.meshes import read_mesh
+from prstokes_fenicsx.io.read.read_mesh import read_mesh
 
 COMM = MPI.COMM_WORLD
 NAMES = {"left side": 1, "entrée": 2, "middle": 3}

@@ -23,7 +23,7 @@ from mesh_files import (
     tagged,
     write_meshio,
 )
-from prstokes_fenicsx.io.meshes import read_mesh
+from prstokes_fenicsx.io.read.read_mesh import read_mesh
 
 COMM = MPI.COMM_WORLD
 HALVES = {1: (4, 0.25), 5: (4, 0.75)}

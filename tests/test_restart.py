@@ -15,8 +15,8 @@ from dolfinx import fem, mesh
 
 import prstokes_fenicsx as prs
 from flows import METHODS, WORLD, box, distance, moved, on_first_rank, probes, rotation, tagged_box
-from prstokes_fenicsx.geometry.cells import is_periodic
-from prstokes_fenicsx.restart import container
+from prstokes_fenicsx.io.restart import container
+from prstokes_fenicsx.meshes.cells import is_periodic
 
 VERSION_1 = Path(__file__).parent / "data" / "state_version_1.h5"
 NAMES = {"entrée": 1, "outlet": 2, "walls": (3, 4)}

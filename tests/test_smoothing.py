@@ -7,7 +7,7 @@ from dolfinx import fem, la
 
 import prstokes_fenicsx as prs
 from flows import arrays, box, build, integral, peak, plane, rotation
-from prstokes_fenicsx.geometry.quadrature import on_facets, simplex_rule, split_rule
+from prstokes_fenicsx.meshes.quadrature import on_facets, simplex_rule, split_rule
 
 
 def random_cr(msh, seed, zero_boundary=False):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from prstokes_fenicsx import _stack
+from prstokes_fenicsx._base import stack as _stack
 
 
 @pytest.fixture

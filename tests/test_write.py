@@ -11,7 +11,7 @@ from dolfinx import io, mesh
 
 import prstokes_fenicsx as prs
 from flows import WORLD, arrays, box, build, distance, moved, on_first_rank, peak, rotation
-from prstokes_fenicsx.output import formats
+from prstokes_fenicsx.io.write import formats
 from viewers import read
 
 pytestmark = pytest.mark.timeout(120)

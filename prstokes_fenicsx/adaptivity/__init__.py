@@ -1,1 +1,1 @@
-"""Estimates of the error, and meshes that lower it."""
+"""Adaptive refinement: where to cut the cells, and how."""

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import total
-from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.discretisation import Discretisation
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.equations.discretisation import Discretisation
 from prstokes_fenicsx.postprocess.pressure import vertex_means
 
 #: Near a singularity, each halving divides a cell's η² by about this, and not by 2^(d + 2 order).

@@ -8,14 +8,14 @@ import basix
 import numpy as np
 from dolfinx import la, mesh
 
-from prstokes_fenicsx._parallel import anywhere, largest, total
-from prstokes_fenicsx._types import Indices, Mask, Table
+from prstokes_fenicsx._base.parallel import anywhere, largest, total
+from prstokes_fenicsx._base.types import Indices, Mask, Table
 from prstokes_fenicsx.adaptivity.marking import Sizes
 from prstokes_fenicsx.adaptivity.snapping import Snap, snap_vertices
-from prstokes_fenicsx.geometry.cells import Cells
-from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric
-from prstokes_fenicsx.io.joined_mesh import rows_at
-from prstokes_fenicsx.restart.tags import table_tags, tag_table
+from prstokes_fenicsx.meshes.arrays import rows_at
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, barycentric
+from prstokes_fenicsx.meshes.tags import table_tags, tag_table
 
 #: The cells are shared out anew once a rank has this many times its share.
 _IMBALANCE = 1.15

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from dolfinx import la
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks, warn
-from prstokes_fenicsx._types import Mask, Reals
-from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks, warn
+from prstokes_fenicsx._base.types import Mask, Reals
+from prstokes_fenicsx.meshes.cells import Cells
 
 #: Takes points of shape (3, n), and returns where they belong or moves them in place.
 Snap = Callable[[Reals], Any]

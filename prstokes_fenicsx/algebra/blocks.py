@@ -10,8 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from prstokes_fenicsx._petsc import Owner, matrix_over, shell_matrix
-from prstokes_fenicsx._types import Indices
+from prstokes_fenicsx._base.petsc import Owner, matrix_over, shell_matrix
+from prstokes_fenicsx._base.types import Indices
 from prstokes_fenicsx.algebra.storage import Blocks, Storage
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import Route, anywhere, owners
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._base.parallel import Route, anywhere, owners
+from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.spaces.space import Space
 
 #: An edge is short below this share of its cell's diameter. Single stars cope up to there.

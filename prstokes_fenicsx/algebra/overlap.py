@@ -7,10 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from prstokes_fenicsx._native import aligned_zeros
-from prstokes_fenicsx._parallel import Route, owners
-from prstokes_fenicsx._petsc import Owner
-from prstokes_fenicsx._types import Indices, Mask
+from prstokes_fenicsx._base.native import aligned_zeros
+from prstokes_fenicsx._base.parallel import Route, owners
+from prstokes_fenicsx._base.petsc import Owner
+from prstokes_fenicsx._base.types import Indices, Mask
 from prstokes_fenicsx.algebra.storage import Storage
 
 

@@ -15,11 +15,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._jit import compile_library
-from prstokes_fenicsx._native import aligned_zeros, pointer, struct
-from prstokes_fenicsx._parallel import anywhere
-from prstokes_fenicsx._petsc import Owner
-from prstokes_fenicsx._types import Indices, Mask, Reals, Table
+from prstokes_fenicsx._base.jit import compile_library
+from prstokes_fenicsx._base.native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._base.parallel import anywhere
+from prstokes_fenicsx._base.petsc import Owner
+from prstokes_fenicsx._base.types import Indices, Mask, Reals, Table
 from prstokes_fenicsx.algebra.overlap import HaloArray, Overlap
 from prstokes_fenicsx.algebra.storage import Storage
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import Route, owners
+from prstokes_fenicsx._base.parallel import Route, owners
 from prstokes_fenicsx.algebra.lines import Lines
 from prstokes_fenicsx.algebra.patches import Patches
 from prstokes_fenicsx.spaces.constraints import FIXED, Constraints

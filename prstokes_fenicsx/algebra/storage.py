@@ -16,11 +16,11 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from prstokes_fenicsx._jit import compile_library
-from prstokes_fenicsx._native import aligned_zeros, pointer, struct
-from prstokes_fenicsx._parallel import offset
-from prstokes_fenicsx._petsc import Owner
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._base.jit import compile_library
+from prstokes_fenicsx._base.native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._base.parallel import offset
+from prstokes_fenicsx._base.petsc import Owner
+from prstokes_fenicsx._base.types import Indices, Reals
 
 
 class Blocks(NamedTuple):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import warn
-from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx._base.parallel import warn
+from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.pieces import Pieces
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._types import Mask
+from prstokes_fenicsx._base.types import Mask
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.flatness import CORNER
 from prstokes_fenicsx.boundary.normals import Normals

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks, warn
-from prstokes_fenicsx._types import Indices, Mask, Names, Place, Reals
+from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks, warn
+from prstokes_fenicsx._base.types import Indices, Mask, Names, Place, Reals
 from prstokes_fenicsx.fields.field import is_function_of_x
-from prstokes_fenicsx.geometry.cells import CellPoints
-from prstokes_fenicsx.geometry.quadrature import facet_vertices, on_facets
+from prstokes_fenicsx.meshes.cells import CellPoints
+from prstokes_fenicsx.meshes.quadrature import facet_vertices, on_facets
 from prstokes_fenicsx.spaces.space import Space, sum_by
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prstokes_fenicsx._parallel import Route, anywhere, offset
-from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx._base.parallel import Route, anywhere, offset
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.spaces.space import sum_by
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, largest, total
-from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx._base.parallel import anywhere, largest, total
+from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.balance import balanced
 from prstokes_fenicsx.boundary.placed import BoundaryConditions, Part
-from prstokes_fenicsx.geometry.quadrature import facet_vertices
+from prstokes_fenicsx.meshes.quadrature import facet_vertices
 from prstokes_fenicsx.spaces.space import Space
 
 

@@ -14,11 +14,11 @@ from collections.abc import Sequence
 import basix
 import numpy as np
 
-from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.geometry.quadrature import SIMPLEX, simplex_rule
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, simplex_rule
 from prstokes_fenicsx.spaces.space import Space
 
 

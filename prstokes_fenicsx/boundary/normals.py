@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.flatness import CORNER, CURVED, WALL
 from prstokes_fenicsx.spaces.space import Space, sum_by, to_owners

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from prstokes_fenicsx._parallel import anywhere, reduced
-from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx._base.parallel import anywhere, reduced
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.spaces.space import Space, sum_by
 
 

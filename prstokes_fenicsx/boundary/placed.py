@@ -9,9 +9,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, on_all_ranks
-from prstokes_fenicsx._types import FieldLike, Indices, Mask, Reals
-from prstokes_fenicsx.boundary.conditions import (
+from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
+from prstokes_fenicsx._base.types import FieldLike, Indices, Mask, Reals
+from prstokes_fenicsx.boundary.constraints import constraints
+from prstokes_fenicsx.boundary.facets import Boundary
+from prstokes_fenicsx.boundary.flatness import WALL, flatness
+from prstokes_fenicsx.boundary.normals import Normals
+from prstokes_fenicsx.boundary.pieces import Pieces
+from prstokes_fenicsx.conditions import (
     Condition,
     FlowRate,
     Pressure,
@@ -19,15 +24,10 @@ from prstokes_fenicsx.boundary.conditions import (
     Traction,
     Velocity,
 )
-from prstokes_fenicsx.boundary.constraints import constraints
-from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.boundary.flatness import WALL, flatness
-from prstokes_fenicsx.boundary.normals import Normals
-from prstokes_fenicsx.boundary.pieces import Pieces
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.geometry.quadrature import Rule, simplex_rule
 from prstokes_fenicsx.laws import Friction, Spring
+from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
 

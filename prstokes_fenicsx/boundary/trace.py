@@ -6,10 +6,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import sparse_matrix
-from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx._base.petsc import sparse_matrix
+from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.geometry.quadrature import Rule, on_facets
+from prstokes_fenicsx.meshes.quadrature import Rule, on_facets
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space, sum_by
 

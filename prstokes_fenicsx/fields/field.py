@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_arguments
 
-from prstokes_fenicsx._parallel import on_all_ranks
-from prstokes_fenicsx._types import Expr, FieldLike, Reals
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.types import Expr, FieldLike, Reals
 from prstokes_fenicsx.fields.leaves import Leaves
 from prstokes_fenicsx.fields.program import Program
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 
 
 def is_function_of_x(value: FieldLike) -> bool:

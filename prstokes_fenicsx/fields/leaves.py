@@ -12,10 +12,10 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from prstokes_fenicsx._jit import compile_expression
-from prstokes_fenicsx._types import Expr, Reals
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells, ScatteredPoints
-from prstokes_fenicsx.geometry.quadrature import SIMPLEX, facet_vertices
+from prstokes_fenicsx._base.jit import compile_expression
+from prstokes_fenicsx._base.types import Expr, Reals
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells, ScatteredPoints
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, facet_vertices
 
 
 def _facet_vectors(sites: CellPoints) -> Reals:

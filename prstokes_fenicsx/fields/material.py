@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import ufl
 
-from prstokes_fenicsx._parallel import on_all_ranks
-from prstokes_fenicsx._types import Expr, Indices, Reals
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.types import Expr, Indices, Reals
 from prstokes_fenicsx.fields.field import Field, as_expression, check_expression
 from prstokes_fenicsx.fields.leaves import Leaves
 from prstokes_fenicsx.fields.program import Program
 from prstokes_fenicsx.fields.snapshot import frozen_expression, frozen_field
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells
 from prstokes_fenicsx.laws import Law
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 
 
 def strain_frame(dim: int, symmetric: bool) -> Reals:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import largest, on_all_ranks
-from prstokes_fenicsx._types import Indices, Mask, Reals
+from prstokes_fenicsx._base.parallel import largest, on_all_ranks
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.fields.material import Material, PointLaw
-from prstokes_fenicsx.geometry.cells import blocks
+from prstokes_fenicsx.meshes.cells import blocks
 
 #: A stress may fall by this share of itself, which is less than any fit to data is good for...
 _FALL = 1e-4

@@ -19,7 +19,7 @@ import ufl.classes as uc
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from prstokes_fenicsx._types import Expr, Reals
+from prstokes_fenicsx._base.types import Expr, Reals
 
 Step = Callable[..., Any]
 

@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from prstokes_fenicsx._types import Expr, Reals
+from prstokes_fenicsx._base.types import Expr, Reals
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.geometry.cells import CellPoints
-from prstokes_fenicsx.geometry.quadrature import SIMPLEX, split_rule
+from prstokes_fenicsx.meshes.cells import CellPoints
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, split_rule
 
 
 def frozen_expression(expression: Expr) -> Expr:

@@ -1,1 +1,1 @@
-"""Meshes: from files, from arrays, and joined into periodic ones."""
+"""Files: meshes that are read, results that are written, saved states and plots."""

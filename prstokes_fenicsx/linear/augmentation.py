@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, total
-from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import Linearisation, Matrices
+from prstokes_fenicsx._base.parallel import anywhere, total
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.linear.interface import Linearisation, Matrices
 
 #: γ on good cells: with a smoother on single nodes, with one on stars, and with a rough viscosity.
 #: Each is at a flat minimum of the time, on cavities and on stiff inclusions.

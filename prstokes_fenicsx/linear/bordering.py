@@ -14,8 +14,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import reduced
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._base.parallel import reduced
+from prstokes_fenicsx._base.types import Reals
 
 #: The accuracy of a new response, which is enough to tell how much of it a solution needs.
 _FIRST_ACCURACY = 1e-2

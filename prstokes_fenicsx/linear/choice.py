@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from prstokes_fenicsx.linear import mumps
 from prstokes_fenicsx.linear.cholesky import Cholesky
+from prstokes_fenicsx.linear.interface import Linearisation, Matrices
 from prstokes_fenicsx.linear.krylov import Gmres, Krylov, Minres, Patience
 from prstokes_fenicsx.linear.multigrid import THIN, Multigrid
 from prstokes_fenicsx.linear.options import Prefixed
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
-from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
 PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
 LINEAR_SOLVERS = ("auto", Minres.name, Gmres.name)

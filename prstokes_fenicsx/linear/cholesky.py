@@ -6,12 +6,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import shell_context
-from prstokes_fenicsx._types import override
+from prstokes_fenicsx._base.petsc import shell_context
+from prstokes_fenicsx._base.types import override
 from prstokes_fenicsx.linear import mumps
+from prstokes_fenicsx.linear.interface import Linearisation, Matrices
 from prstokes_fenicsx.linear.options import nested
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
-from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
 #: An iteration gains about as many digits as γ has, and the factor loses as many to round-off.
 _GAMMA = 1e4

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._petsc import Owner
+from prstokes_fenicsx._base.petsc import Owner
 from prstokes_fenicsx.algebra.blocks import BlockCopy, BlockMatrix
 from prstokes_fenicsx.linear.smoothers import GaussSeidel, Level
 

@@ -13,12 +13,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import total
-from prstokes_fenicsx._petsc import Owner, shell_context, shell_matrix
-from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.petsc import Owner, shell_context, shell_matrix
+from prstokes_fenicsx._base.types import Reals, override
+from prstokes_fenicsx.linear.interface import Matrices
 from prstokes_fenicsx.linear.options import Prefixed
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
-from prstokes_fenicsx.methods.interface import Matrices
 
 Reason = PETSc.KSP.ConvergedReason
 Deflate = Callable[[Reals, bool], Reals]

@@ -14,9 +14,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import Owner, shell_context
-from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import Matrices
+from prstokes_fenicsx._base.petsc import Owner, shell_context
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.linear.interface import Matrices
 
 #: The slenderness from which the term pays. A cube
 #: has 10, and a pipe that is 5 diameters long has 22.

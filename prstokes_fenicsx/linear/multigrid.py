@@ -7,16 +7,16 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from prstokes_fenicsx._parallel import anywhere, largest
-from prstokes_fenicsx._petsc import shell_context
-from prstokes_fenicsx._types import override
+from prstokes_fenicsx._base.parallel import anywhere, largest
+from prstokes_fenicsx._base.petsc import shell_context
+from prstokes_fenicsx._base.types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.linear import augmentation, lubrication, mumps, smoothers
 from prstokes_fenicsx.linear.coarse import GAMG, CoarseSolver
+from prstokes_fenicsx.linear.interface import Linearisation, Matrices
 from prstokes_fenicsx.linear.options import Prefixed, nested
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 from prstokes_fenicsx.linear.smoothers import GaussSeidel, Level, PatchGaussSeidel, Smoother
-from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
 #: The operations for each fine unknown that a factorisation of P1 may cost on a hard problem, where
 #: GAMG would take two to ten times the iterations. It is about the cost of those iterations.

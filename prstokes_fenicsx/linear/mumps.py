@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import offset, reduced, total
-from prstokes_fenicsx._petsc import Owner, sparse_matrix
-from prstokes_fenicsx.methods.interface import Graph
+from prstokes_fenicsx._base.parallel import offset, reduced, total
+from prstokes_fenicsx._base.petsc import Owner, sparse_matrix
+from prstokes_fenicsx.linear.interface import Graph
 
 #: The values of INFOG(1) that more workspace cures, after the MUMPS users' guide.
 _WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)

@@ -9,11 +9,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import largest, total
-from prstokes_fenicsx._petsc import Owner
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._base.parallel import largest, total
+from prstokes_fenicsx._base.petsc import Owner
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.linear.interface import Linearisation, Matrices
 from prstokes_fenicsx.linear.mumps import Failure
-from prstokes_fenicsx.methods.interface import Linearisation, Matrices
 
 
 def drift(comm: MPI.Comm, old: Reals, new: Reals) -> tuple[float, float]:

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._petsc import Owner, shell_context
-from prstokes_fenicsx._types import override
+from prstokes_fenicsx._base.petsc import Owner, shell_context
+from prstokes_fenicsx._base.types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.algebra.patches import Patches, PatchSweeps
 

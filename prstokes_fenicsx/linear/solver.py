@@ -8,15 +8,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import total
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.linear.bordering import Bordering, PlainProblem
 from prstokes_fenicsx.linear.choice import Choice, Preferences
 from prstokes_fenicsx.linear.cholesky import Cholesky
+from prstokes_fenicsx.linear.interface import Assembled, Linearisation, Matrices, System, Tangent
 from prstokes_fenicsx.linear.krylov import Krylov, Minres, Patience, Reason
 from prstokes_fenicsx.linear.multigrid import Multigrid
 from prstokes_fenicsx.linear.preconditioners import Preconditioner, drift
-from prstokes_fenicsx.methods.interface import Assembled, Linearisation, Matrices, System, Tangent
 
 #: When an old factorisation counts as spent: a fresh one needs about one iteration a digit.
 _SPENT = Patience(10, 3)

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, largest, total
-from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx._base.parallel import anywhere, largest, total
+from prstokes_fenicsx._base.types import Reals, override
+from prstokes_fenicsx.equations.momentum import Momentum
+from prstokes_fenicsx.linear.interface import Tangent
 from prstokes_fenicsx.linear.solver import LinearSolveError, LinearSolver
-from prstokes_fenicsx.methods.interface import Tangent
 from prstokes_fenicsx.nonlinear.driven import DrivenIterate, linear_start
-from prstokes_fenicsx.nonlinear.iteration import Controls, Failure, Iteration, passing_floor
 from prstokes_fenicsx.nonlinear.line_search import step_length
-from prstokes_fenicsx.terms.momentum import Momentum
+from prstokes_fenicsx.nonlinear.newton import Controls, Failure, Iteration, passing_floor
 
 #: Below this change the linear model of the added terms is trusted without a test.
 _NEAR = 0.03

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import total
-from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.types import Reals, override
+from prstokes_fenicsx.equations.momentum import Momentum
+from prstokes_fenicsx.linear.interface import Stress, Tangent
 from prstokes_fenicsx.linear.solver import LinearSolver
-from prstokes_fenicsx.methods.interface import Stress, Tangent
 from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.nonlinear.start import contrast, frozen_tangents, guessed_rate
-from prstokes_fenicsx.terms.momentum import Momentum
 
 
 class DrivenIterate(Iterate):

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import anywhere, largest, on_all_ranks, reduced, total
-from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.methods.interface import Stress, System
+from prstokes_fenicsx._base.parallel import anywhere, largest, on_all_ranks, reduced, total
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.linear.interface import Stress, System
 from prstokes_fenicsx.nonlinear.strain_state import StrainState, TensorStrainState, dot
 
 #: Stands in for zero as a strain, so that no law is ever evaluated there.

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import largest, total
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._base.parallel import largest, total
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.linear.interface import Stress, System, Tangent
 from prstokes_fenicsx.linear.solver import LinearSolver
-from prstokes_fenicsx.methods.interface import Stress, System, Tangent
 from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.nonlinear.line_search import step_length
 from prstokes_fenicsx.nonlinear.strain_state import dot

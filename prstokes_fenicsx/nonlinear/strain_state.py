@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prstokes_fenicsx._types import Reals, override
+from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.fields.monotone import check_monotone, check_runaway, not_monotone
-from prstokes_fenicsx.geometry.cells import blocks
-from prstokes_fenicsx.methods.interface import Stress, Tangent, Term
+from prstokes_fenicsx.linear.interface import Stress, Tangent, Term
+from prstokes_fenicsx.meshes.cells import blocks
 
 #: The relative step of the difference quotients that differentiate a law.
 _STEP = 1e-6

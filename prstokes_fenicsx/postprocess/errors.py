@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import ufl
 
-from prstokes_fenicsx._parallel import largest, on_all_ranks, total
-from prstokes_fenicsx._types import FieldLike, Reals
+from prstokes_fenicsx._base.parallel import largest, on_all_ranks, total
+from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.fields.snapshot import interpolant
-from prstokes_fenicsx.geometry.cells import CellPoints
-from prstokes_fenicsx.geometry.quadrature import Rule, simplex_rule, split_rule
+from prstokes_fenicsx.meshes.cells import CellPoints
+from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 

@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import on_all_ranks
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.equations.discretisation import Discretisation
+from prstokes_fenicsx.equations.system import cell_rule
 from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.geometry.cells import CellPoints
-from prstokes_fenicsx.geometry.quadrature import Rule
-from prstokes_fenicsx.methods.discretisation import Discretisation
-from prstokes_fenicsx.methods.equations import cell_rule
+from prstokes_fenicsx.meshes.cells import CellPoints
+from prstokes_fenicsx.meshes.quadrature import Rule
 from prstokes_fenicsx.postprocess.pressure import CellForces, corner_pressures
 from prstokes_fenicsx.spaces.space import Space
 

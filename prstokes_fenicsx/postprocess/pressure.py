@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from prstokes_fenicsx._parallel import anywhere
-from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.methods.discretisation import Discretisation
-from prstokes_fenicsx.methods.equations import Equations
-from prstokes_fenicsx.methods.interface import Stress
+from prstokes_fenicsx._base.parallel import anywhere
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.equations.discretisation import Discretisation
+from prstokes_fenicsx.equations.system import Equations
+from prstokes_fenicsx.equations.terms import AddedForces
+from prstokes_fenicsx.linear.interface import Stress
 from prstokes_fenicsx.spaces.centroid_hat import hat_integrals, stress_work
 from prstokes_fenicsx.spaces.space import Space
-from prstokes_fenicsx.terms.interface import AddedForces
 
 #: A direction in which a cell is between these multiples of its thickness passes from short to
 #: long. Below the first, the error that the viscous force brings is less than that of a fit.

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from prstokes_fenicsx._parallel import on_all_ranks, reduced
-from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.geometry.cells import Cells, ScatteredPoints, blocks
-from prstokes_fenicsx.geometry.quadrature import barycentric
-from prstokes_fenicsx.geometry.search import Hits, locate
+from prstokes_fenicsx._base.parallel import on_all_ranks, reduced
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.meshes.cells import Cells, ScatteredPoints, blocks
+from prstokes_fenicsx.meshes.quadrature import barycentric
+from prstokes_fenicsx.meshes.search import Hits, locate
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.spaces.space import sum_by
 

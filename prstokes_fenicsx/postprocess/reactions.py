@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from prstokes_fenicsx._parallel import reduced, total
-from prstokes_fenicsx._types import Mask, Reals
+from prstokes_fenicsx._base.parallel import reduced, total
+from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.normals import Normals
-from prstokes_fenicsx.methods.equations import Equations
-from prstokes_fenicsx.methods.interface import Stress
-from prstokes_fenicsx.terms.interface import AddedForces
+from prstokes_fenicsx.equations.system import Equations
+from prstokes_fenicsx.equations.terms import AddedForces
+from prstokes_fenicsx.linear.interface import Stress
 
 
 class Reactions:

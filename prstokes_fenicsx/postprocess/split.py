@@ -10,10 +10,10 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from prstokes_fenicsx._parallel import offset
-from prstokes_fenicsx.geometry.cells import Cells
-from prstokes_fenicsx.geometry.quadrature import SIMPLEX, barycentric, split_simplices
-from prstokes_fenicsx.io.joined_mesh import mesh_arrays, rows_at
+from prstokes_fenicsx._base.parallel import offset
+from prstokes_fenicsx.meshes.arrays import mesh_arrays, rows_at
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, barycentric, split_simplices
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 

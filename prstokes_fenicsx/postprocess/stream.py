@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from prstokes_fenicsx._parallel import largest, reduced
-from prstokes_fenicsx._petsc import Owner, sparse_matrix
-from prstokes_fenicsx._types import Mask, Reals
-from prstokes_fenicsx.geometry.quadrature import barycentric, facet_vertices, simplex_rule
+from prstokes_fenicsx._base.parallel import largest, reduced
+from prstokes_fenicsx._base.petsc import Owner, sparse_matrix
+from prstokes_fenicsx._base.types import Mask, Reals
+from prstokes_fenicsx.meshes.quadrature import barycentric, facet_vertices, simplex_rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.spaces.space import owned_values
 

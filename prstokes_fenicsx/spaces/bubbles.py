@@ -12,8 +12,8 @@ import itertools
 
 import numpy as np
 
-from prstokes_fenicsx._types import Reals
-from prstokes_fenicsx.geometry.quadrature import (
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.meshes.quadrature import (
     barycentric,
     barycentric_gradients,
     facet_vertices,

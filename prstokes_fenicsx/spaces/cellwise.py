@@ -17,14 +17,14 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from prstokes_fenicsx._types import Indices, Reals, override
-from prstokes_fenicsx.geometry.quadrature import (
+from prstokes_fenicsx._base.types import Indices, Reals, override
+from prstokes_fenicsx.meshes.quadrature import (
     SIMPLEX,
     barycentric,
     barycentric_gradients,
     split_rule,
 )
-from prstokes_fenicsx.spaces.basis import Basis
+from prstokes_fenicsx.spaces.element import Basis
 from prstokes_fenicsx.spaces.space import Space
 
 

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.geometry.cells import Cells
-from prstokes_fenicsx.geometry.quadrature import Rule, barycentric, barycentric_gradients
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import Rule, barycentric, barycentric_gradients
 
 
 def hat_integrals(cells: Cells) -> Reals:

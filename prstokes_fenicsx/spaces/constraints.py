@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.spaces.space import Space
 
 FREE, FIXED = 0, 1

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from prstokes_fenicsx._types import Expr, Reals
-from prstokes_fenicsx.geometry.quadrature import Rule, facet_vertices, split_rule
+from prstokes_fenicsx._base.types import Expr, Reals
+from prstokes_fenicsx.meshes.quadrature import Rule, facet_vertices, split_rule
 from prstokes_fenicsx.spaces import bubbles
 from prstokes_fenicsx.spaces.space import Space
 

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import fem, la
 
-from prstokes_fenicsx._parallel import Route, on_all_ranks
-from prstokes_fenicsx._types import Indices, Reals
-from prstokes_fenicsx.geometry.cells import CellPoints, Cells, ScatteredPoints
-from prstokes_fenicsx.geometry.quadrature import Rule
-from prstokes_fenicsx.spaces.basis import Basis
+from prstokes_fenicsx._base.parallel import Route, on_all_ranks
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells, ScatteredPoints
+from prstokes_fenicsx.meshes.quadrature import Rule
+from prstokes_fenicsx.spaces.element import Basis
 
 
 def sum_by(index: Indices, values: Reals, count: int) -> Reals:

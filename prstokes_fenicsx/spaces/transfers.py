@@ -1,4 +1,4 @@
-"""Matrices between velocity spaces: selections, averages and the embedding of P1."""
+"""Matrices between velocity spaces: the smoothing operator E, selections and P1's embedding."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from prstokes_fenicsx._petsc import sparse_matrix
-from prstokes_fenicsx._types import Indices, Reals
+from prstokes_fenicsx._base.petsc import sparse_matrix
+from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.spaces.constraints import FREE, Constraints
 from prstokes_fenicsx.spaces.space import Space
 
@@ -73,3 +73,17 @@ def embedding_matrix(fine: Constraints, coarse: Constraints) -> PETSc.Mat:
     """The interpolation of conforming P1, which every velocity space contains."""
     entries = cell_averages(fine.space, coarse.space, fine.space.basis.positions)
     return transfer_matrix(fine.space, coarse.space, projected(entries, fine, coarse, True))
+
+
+def smoothing_matrix(W: Constraints, V: Constraints, homogeneous: bool = False) -> PETSc.Mat:
+    """The matrix of E, from Crouzeix-Raviart unknowns to those of W0.
+
+    A vertex takes the mean of the values that the cells around it have there, within its
+    constraints. A facet keeps its mean. With ``homogeneous``, vertices ignore the constrained
+    components of facets, which leaves those to the facets' own rows.
+    """
+    dim = V.space.dim
+    averages = cell_averages(W.space, V.space, 1 - dim * np.eye(dim + 1))
+    return transfer_matrix(
+        W.space, V.space, projected(averages, W, V, homogeneous), common_nodes(W.space, V.space)
+    )

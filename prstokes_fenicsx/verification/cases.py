@@ -11,11 +11,11 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from prstokes_fenicsx._parallel import total
-from prstokes_fenicsx._types import Expr
-from prstokes_fenicsx.geometry.cells import Cells
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.types import Expr
+from prstokes_fenicsx.equations.methods import METHODS
 from prstokes_fenicsx.loads import BodyForce, Load, PointForces, StressLoad
-from prstokes_fenicsx.methods.forms import METHODS
+from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.solution import Solution
 from prstokes_fenicsx.verification.cut import left_fractions, line_rule
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._types import Reals
+from prstokes_fenicsx._base.types import Reals
 
 
 def left_fractions(corners: Reals, position: float) -> Reals:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-from prstokes_fenicsx._parallel import largest
-from prstokes_fenicsx.boundary.conditions import Velocity
+from prstokes_fenicsx._base.parallel import largest
+from prstokes_fenicsx.conditions import Velocity
 from prstokes_fenicsx.laws import RLaplace
 from prstokes_fenicsx.problem import StokesProblem
 from prstokes_fenicsx.verification.cases import CASES, Rates

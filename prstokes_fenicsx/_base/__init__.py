@@ -1,0 +1,1 @@
+"""What all other parts rest on: types, ranks, PETSc lifetimes and compilation."""

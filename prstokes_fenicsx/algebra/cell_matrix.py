@@ -1,0 +1,130 @@
+"""A block matrix that is summed from cell matrices."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from prstokes_fenicsx._base.jit import compile_library
+from prstokes_fenicsx._base.native import pointer, struct
+from prstokes_fenicsx._base.parallel import Route, anywhere
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.algebra.blocks import BlockMatrix
+from prstokes_fenicsx.algebra.storage import Blocks
+from prstokes_fenicsx.spaces.constraints import Constraints
+from prstokes_fenicsx.spaces.space import Space
+
+
+class Parents(NamedTuple):
+    """A map from one space to another, in which each local node is the mean of a few.
+
+    Attributes:
+        nodes: For each node, up to d nodes of the other space, and then -1.
+        weights: One over their number.
+    """
+
+    nodes: Indices
+    weights: Reals
+
+    @classmethod
+    def of(cls, space: Space, other: Space) -> Parents:
+        """The embedding of ``other`` if that is P1, and else the copy of the common nodes."""
+        positions = space.basis.positions
+        related = np.isclose(positions[:, None], other.basis.positions).all(axis=2)
+        nodes = np.full((space.local, space.dim), -1, dtype=np.int32)
+        for node, row in enumerate(positions > 0 if other.basis.kind == "p1" else related):
+            nodes[space.nodes[:, node], : row.sum()] = other.nodes[:, row]
+        return cls(nodes, 1 / (nodes >= 0).sum(axis=1).clip(1))
+
+
+def _places(parts: Sequence[Blocks]) -> list[Indices]:
+    return [indices for part in parts for indices in (part.rows, part.columns)]
+
+
+class CellMatrix(BlockMatrix):
+    """The couplings within the cells of ``space``, and those of some ``extra`` blocks.
+
+    Kernels and the ``add`` methods sum into the lower triangle of the local nodes. Ghosts are
+    numbered last, so their rows hold all that concerns other ranks; :meth:`finish` sends that on.
+    """
+
+    def __init__(self, space: Space, extra: Sequence[Blocks], symmetric: bool) -> None:
+        a, b = (space.nodes[:, index].ravel() for index in np.tril_indices(space.basis.size, -1))
+        ghosts = np.arange(space.owned, space.local, dtype=np.int32)
+        pairs = np.append(np.maximum(a, b), ghosts), np.append(np.minimum(a, b), ghosts)
+        shared = pairs[0] >= space.owned
+        keys = np.unique(pairs[0][shared].astype(np.int64) * space.local + pairs[1][shared])
+        rows, columns = np.divmod(keys, max(space.local, 1))
+        self._mirrored = rows != columns
+        rows, columns = (
+            np.append(rows, columns[self._mirrored]),
+            np.append(columns, rows[self._mirrored]),
+        )
+        index_map = space.V.dofmap.index_map
+        owners = np.append(np.full(space.owned, space.comm.rank), index_map.owners)[rows]
+        self._route = Route(space.comm, owners)
+        rows, columns = self._route.send(space.numbers[np.stack([rows, columns], axis=1)]).T
+        given = Blocks(
+            np.concatenate([rows - index_map.local_range[0], *(part.rows for part in extra)]),
+            np.concatenate([columns, *(part.columns for part in extra)]),
+            np.empty(0),
+        )
+        super().__init__(space.comm, space.dim, space.owned, pairs, given, symmetric)
+        self._places = _places(extra)
+        self._library = compile_library(space.comm, Path(__file__).with_suffix(".c"), B=space.dim)
+        self._library.add_rows.restype = ctypes.c_int64
+
+    def fits(self, extra: Sequence[Blocks]) -> bool:
+        """Whether ``extra`` has the places that the matrix was made for. Collective."""
+        same = map(np.array_equal, _places(extra), self._places)
+        return not anywhere(self.storage.comm, 2 * len(extra) != len(self._places) or not all(same))
+
+    def begin(self, constraints: Constraints, keep: bool = False) -> None:
+        """Start a sum: from zero or, to ``keep`` them, from the symmetric blocks of a kernel."""
+        s = self.storage
+        if not keep:
+            s.blocks.fill(0)
+        if not s.symmetric:
+            s.mirrors[:] = s.blocks
+        self._struct = struct(
+            ctypes.c_int64(len(s.starts) - 1),
+            *(s.starts, s.columns, s.blocks, s.mirrors, constraints.index, constraints.table),
+        )
+
+    def add(self, matrix: sparse.bsr_array, scale: float) -> None:
+        """Add a multiple of this rank's part of a matrix, in the local nodes. Collective."""
+        arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
+        target = ctypes.byref(self._struct), ctypes.c_double(scale)
+        if anywhere(self.storage.comm, self._library.add_rows(*target, *map(pointer, arrays))):
+            raise ValueError("An assembled term couples nodes that share no cell.")
+
+    def add_galerkin(self, other: CellMatrix, parents: Parents) -> None:
+        """Add Pᵀ ``other`` P, before that matrix is finished."""
+        size = self.storage.size
+        room = size * int(np.diff(other.storage.starts).max(initial=0))
+        slots = np.full(len(self.storage.starts), -1, dtype=np.int32)
+        work = slots, np.empty(room, dtype=np.int32), np.empty((room, 2, size, size))
+        matrices = ctypes.byref(other._struct), ctypes.byref(self._struct)
+        self._library.add_galerkin(*matrices, *map(pointer, (*parents, *work)))
+
+    def add_diagonal(self, values: Reals) -> None:
+        """Add a multiple of the identity at each local node."""
+        s = self.storage
+        for blocks in [s.blocks] if s.symmetric else [s.blocks, s.mirrors]:
+            blocks[s.starts[1:] - 1] += values[:, None, None] * np.eye(s.size)
+
+    def constrain(self) -> None:
+        """Apply the constraints to what has been added."""
+        self._library.constrain(ctypes.byref(self._struct))
+
+    def finish(self, extra: Sequence[Blocks]) -> None:
+        """Complete the matrix, with the new values of ``extra``."""
+        s = self.storage
+        shared = slice(s.starts[s.owned], None)
+        sent = np.concatenate([s.blocks[shared], s.mirrors[shared][self._mirrored].mT])
+        s.complete(np.concatenate([self._route.send(sent), *(part.values for part in extra)]))

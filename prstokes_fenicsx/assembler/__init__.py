@@ -1,1 +1,0 @@
-"""The option ``assembler="ufl"``: DOLFINx assembles the forms of ``methods/forms.py``."""

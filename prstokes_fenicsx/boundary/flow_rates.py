@@ -1,0 +1,71 @@
+"""Openings with a given flux.
+
+The velocity is sought among the fields that have those fluxes, and tested with those that have
+none. An opening's uniform pressure does no work on the latter, so it is no unknown: it follows from
+the residual, like the force on a wall.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from prstokes_fenicsx._base.parallel import reduced
+from prstokes_fenicsx._base.types import Mask, Reals
+from prstokes_fenicsx.boundary.free_motions import Deflation
+from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.spaces.space import Space, sum_by
+
+#: A free motion of unit speed carries flux if its mean normal speed at an opening exceeds this.
+_CARRIES = 1e-6
+
+
+class FlowRates:
+    """The constraints on the mean normal speed at the openings ``masks``.
+
+    Vectors are flat owned arrays of the unknowns.
+
+    Attributes:
+        borders: The functionals that a linear solve must keep at zero. The others need no solve,
+            since a free motion, such as the plug flow of a channel without friction, sets them.
+    """
+
+    def __init__(
+        self, space: Space, given: GivenVelocity, masks: list[Mask], deflation: Deflation | None
+    ) -> None:
+        boundary, self._comm = given.conditions.boundary, space.comm
+        areas = reduced(self._comm, [boundary.areas[mask].sum() for mask in masks])
+
+        def on_facets(mask: Mask, values: Reals) -> Reals:
+            nodes = space.facets[boundary.cell[mask], boundary.side[mask]]
+            return space.summed(sum_by(nodes, values[mask], space.local)).ravel()
+
+        vectors = boundary.areas[:, None] * boundary.normals
+        fluxes = (vectors * given.values[:, -1]).sum(axis=1)
+        self._speeds = reduced(self._comm, [fluxes[mask].sum() for mask in masks]) / areas
+        self._means = np.array([on_facets(mask, vectors) for mask in masks]) / areas[:, None]
+        # The carriers are fields whose mean speed is one at their own opening and zero elsewhere.
+        self._carriers = np.array([on_facets(mask, boundary.normals) for mask in masks])
+        self.borders = self._means
+        if deflation is not None:
+            touched = given.conditions.touches(np.any(masks, axis=0))
+            self._use_motions(deflation, deflation.motions(np.flatnonzero(touched)))
+
+    def _use_motions(self, deflation: Deflation, motions: Reals) -> None:
+        """Combine the constraints so that free motions carry the first, and none of the others."""
+        mixtures, sizes, axes = np.linalg.svd(reduced(self._comm, self._means @ motions.T))
+        count = int((sizes > _CARRIES).sum())
+        self._speeds, self._means = mixtures.T @ self._speeds, mixtures.T @ self._means
+        carriers = np.array([deflation(row) for row in mixtures.T @ self._carriers])
+        carriers[:count] = axes[:count] @ motions
+        self._carriers = np.linalg.inv(reduced(self._comm, carriers @ self._means.T)) @ carriers
+        self.borders = self._means[count:]
+
+    def imposed(self, u: Reals) -> Reals:
+        """A velocity, changed so that it has the given fluxes."""
+        return u + (self._speeds - reduced(self._comm, self._means @ u)) @ self._carriers
+
+    def project(self, values: Reals, transpose: bool = False) -> Reals:
+        """A velocity without its fluxes or, with ``transpose``, a force without the pressures."""
+        pair = self._means, self._carriers
+        measure, remove = pair[::-1] if transpose else pair
+        return values - reduced(self._comm, measure @ values) @ remove

@@ -1,0 +1,118 @@
+"""A method on a mesh: its spaces, and the maps between them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import mesh
+
+from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.petsc import multiply
+from prstokes_fenicsx._base.types import Names, Reals
+from prstokes_fenicsx.boundary.facets import Boundary
+from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.conditions import Condition
+from prstokes_fenicsx.equations.methods import Method
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.spaces.element import Basis, Kind, basis
+from prstokes_fenicsx.spaces.periodicity import refuse_torn_seam
+from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.transfers import smoothing_matrix
+
+
+class Discretisation:
+    """The spaces of a method, each built when it is first needed, and its boundary conditions.
+
+    Attributes:
+        degree: The user's quadrature degree, if any.
+        unknowns: The space of the unknowns.
+        depth: The ratio of the domain's volume to its surface.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        method: Method,
+        bcs: Iterable[Condition],
+        facet_tags: mesh.MeshTags | None,
+        names: Names | None,
+        degree: int | None,
+    ) -> None:
+        self.cells, self.comm, self.method, self.degree = cells, cells.comm, method, degree
+        self._spaces: dict[Basis, Space] = {}
+        self._smoother: PETSc.Mat | None = None
+        self._check_seam()
+        self.boundary = Boundary(self.space("cr"), facet_tags, names)
+        self.boundary.refuse_folds()
+        self.conditions = BoundaryConditions(self.boundary, bcs, degree)
+        self.unknowns = self.space(method.unknowns)
+        self.depth = self._depth()
+
+    def _check_seam(self) -> None:
+        if self.cells.periodic:
+            refuse_torn_seam(self.space("p1"), self.space("cr"))
+
+    def _depth(self) -> float:
+        # A periodic domain may have no surface. Any other has more than this, a disc 5.7 for 5.
+        least = 5 * self.cells.volume / self.cells.diameter
+        return self.cells.volume / max(total(self.comm, self.boundary.areas), least)
+
+    def moved(self) -> Discretisation:
+        """The same at the mesh's present coordinates. It shares all that is topology alone."""
+        twin = copy.copy(self)
+        twin.cells, twin._smoother = self.cells.moved(), None
+        twin._spaces = {key: space.moved(twin.cells) for key, space in self._spaces.items()}
+        twin._check_seam()
+        twin.boundary = self.boundary.moved(twin.space("cr"))
+        twin.conditions = self.conditions.moved(twin.boundary)
+        twin.unknowns, twin.depth = twin.space(self.method.unknowns), twin._depth()
+        return twin
+
+    def space(self, kind: Kind) -> Space:
+        """The space of a kind."""
+        element = basis(self.cells.dim, kind)
+        if element not in self._spaces:
+            self._spaces[element] = Space(self.cells, element)
+        return self._spaces[element]
+
+    def _smoothing(self) -> PETSc.Mat:
+        if self._smoother is None:
+            limits = self.conditions.constraints
+            self._smoother = smoothing_matrix(limits(self.space("smoothed")), limits(self.unknowns))
+        return self._smoother
+
+    def destroy(self) -> None:
+        """Free the matrix of E. A solution that needs it later builds it again."""
+        if self._smoother is not None:
+            self._smoother.destroy()
+            self._smoother = None
+
+    def mapped(self, u: Reals, kind: Kind, given: GivenVelocity | None) -> Reals:
+        """The owned array of ``u``, or of Eu, in a space; ``given`` sets Dirichlet vertices."""
+        if kind == self.method.unknowns:
+            return u.reshape(-1, self.cells.dim)
+        smooth = multiply(self._smoothing(), u).reshape(-1, self.cells.dim)
+        if given is not None:
+            smooth += given.lift(self.space(kind), means=False)
+        return smooth
+
+    def gathered(self, force: Reals, kind: Kind) -> Reals:
+        """The transpose of :meth:`mapped`: a force on a space as one on the unknowns."""
+        if kind == self.method.unknowns:
+            return force
+        return multiply(self._smoothing(), force, transpose=True).reshape(-1, self.cells.dim)
+
+    def inflow(self, u: Reals) -> Reals:
+        """-∫ div u over each owned cell."""
+        means = self.unknowns.ghosted(u)[self.unknowns.facets]
+        return -np.einsum("cfi,cfi->c", self.cells.facet_vectors, means)
+
+    def pressure_force(self, p: Reals) -> Reals:
+        """The owned array of -∫ p div v."""
+        parts = self.cells.facet_vectors * -p[:, None, None]
+        return self.unknowns.summed(sum_by(self.unknowns.facets, parts, self.unknowns.local))

@@ -1,1 +1,0 @@
-"""The mesh as arrays: cells, points in them, quadrature and connected pieces."""

@@ -1,0 +1,79 @@
+"""Which reader a file needs."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from mpi4py import MPI
+
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx.io.files import is_gzip, read_unpacked
+from prstokes_fenicsx.io.read.contents import Contents, parse_on_first_rank
+from prstokes_fenicsx.io.read.dolfin_hdf5 import read_dolfin_hdf5
+from prstokes_fenicsx.io.read.dolfin_xml import read_dolfin_xml
+from prstokes_fenicsx.io.read.gmsh import parse_gmsh
+from prstokes_fenicsx.io.read.hdf5_tables import SIGNATURE
+from prstokes_fenicsx.io.read.meshio_formats import meshio_format, parse_with_meshio
+from prstokes_fenicsx.io.read.vtk_xml import parse_vtk_xml
+from prstokes_fenicsx.io.read.xdmf import read_xdmf
+
+# Enough to reach the root of an XML file behind a licence in a comment.
+_HEAD = 2**16
+_XML_ROOT = re.compile(rb"(?:\s*(?:<!--.*?-->|<[?!][^>]*>))*+\s*<(\w+)[\s>]", re.DOTALL)
+_XML_FORMATS = {"Xdmf": "xdmf", "dolfin": "dolfin-xml", "VTKFile": "vtk-xml"}
+# A dollar sign alone also opens a comment of Nastran.
+_GMSH = re.compile(rb"\$(MeshFormat|Comments|NOD)\s")
+
+
+def read_contents(path: Path, comm: MPI.Comm, mesh: Contents | None = None) -> Contents:
+    """Read a file in the format that it shows. ``mesh`` is the mesh for which it holds tags."""
+    kind = ""
+    with on_all_ranks(comm):
+        if comm.rank == 0:
+            kind = _format(path)
+    kind = comm.bcast(kind)
+    if kind == "xdmf":
+        return read_xdmf(path, comm)
+    if kind == "dolfin-hdf5":
+        return read_dolfin_hdf5(path, comm)
+    if kind == "dolfin-xml":
+        return read_dolfin_xml(path, comm, mesh)
+    if kind == "gmsh":
+        return parse_on_first_rank(comm, lambda: parse_gmsh(read_unpacked(path)))
+    if kind == "vtk-xml":
+        return parse_on_first_rank(comm, lambda: parse_vtk_xml(path))
+    return parse_on_first_rank(comm, lambda: parse_with_meshio(path, kind))
+
+
+def _format(path: Path) -> str:
+    """The name of the format: from the first bytes where they tell, and else from the suffix."""
+    if path.is_dir():
+        raise ValueError("it is a folder. Of SimVascular's, pass the .mesh.vtu file inside it")
+    head = read_unpacked(path, _HEAD).lstrip()
+    if _GMSH.match(head):
+        return "gmsh"
+    if head.startswith(b"<"):
+        root = _XML_ROOT.match(head)
+        name = root[1].decode() if root else "Xdmf"  # Its reader will say what is wrong.
+        if name not in _XML_FORMATS:
+            raise ValueError(f"it is XML about <{name}>, but not XDMF, DOLFIN's or VTK's")
+        return _XML_FORMATS[name]
+    if head.startswith(b"MeshVersionFormatted"):
+        return "medit"
+    if head.startswith(b"version https://git-lfs"):
+        raise ValueError("it is only a pointer of Git LFS. Fetch the mesh with `git lfs pull`")
+    by_suffix = meshio_format(path)
+    if head.startswith(SIGNATURE) and by_suffix is None:
+        if is_gzip(path):
+            raise ValueError("it is HDF5 inside gzip. Unpack it first")
+        return "dolfin-hdf5"
+    # Fluent shares the suffix .msh with Gmsh.
+    if by_suffix is not None and (by_suffix != "ansys" or head.startswith(b"(")):
+        return by_suffix
+    if head.startswith(b"$"):
+        return "gmsh"
+    raise ValueError(
+        "neither its first bytes nor its suffix belong to a known mesh format. A Gmsh script is "
+        "never run: if this is one, and you trust it, mesh it with `gmsh -2` or `gmsh -3` first"
+    )

@@ -1,0 +1,99 @@
+"""From the contents of a file to a checked, distributed DOLFINx mesh."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from prstokes_fenicsx._base.parallel import Route, anywhere, reduced, total
+from prstokes_fenicsx._base.rows import Integers, is_first, most_repeats
+from prstokes_fenicsx._base.types import Table
+from prstokes_fenicsx.io.read.contents import Contents
+
+_SAVE_CELLS = (
+    "Once there is any physical group, Gmsh saves only the elements in groups: add a Physical "
+    "Surface (2D) or a Physical Volume (3D) for the domain, and mesh with -2 or -3"
+)
+
+
+def build_mesh(comm: MPI.Comm, contents: Contents) -> mesh.Mesh:
+    """Create the mesh of straight cells, with ghost cells across facets.
+
+    DOLFINx may fail on one rank only, or crash, when cells are invalid, so they are checked first.
+    """
+    blocks = [block for block in contents.blocks if anywhere(comm, len(block.vertices))]
+    tdim = max((block.dim for block in blocks), default=0)
+    if tdim < 2:
+        raise ValueError(f"the file has no triangles or tetrahedra. {_SAVE_CELLS}")
+    block = next(block for block in blocks if block.dim == tdim)
+    if block.curved:
+        contents.notes.append(
+            "cells of second or higher order were straightened: only their vertices are used"
+        )
+    used = _used_points(comm, contents.points, block.vertices)
+    if anywhere(comm, ~np.isfinite(used)):
+        raise ValueError("a vertex has a coordinate that is NaN or infinite")
+    axes = [0, 1, 2] if tdim == 3 else _plane(comm, used, contents.notes)
+    cells = _distinct_cells(comm, block.vertices, contents.notes)
+    shape = "triangle" if tdim == 2 else "tetrahedron"
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(tdim,), dtype=np.float64))
+    ghosts = mesh.GhostMode.shared_facet
+    partitioner = mesh.create_cell_partitioner(ghosts, 2)
+    return mesh.create_mesh(comm, cells, domain, contents.points[:, axes], partitioner)
+
+
+def _used_points(comm: MPI.Comm, points: Table, cells: Integers) -> Table:
+    """Those of this rank's points that are a vertex of a cell on any rank."""
+    starts = np.cumsum([0, *comm.allgather(len(points))])
+    wanted = np.unique(cells)
+    if anywhere(comm, (wanted < 0) | (wanted >= starts[-1])):
+        raise ValueError(f"a cell refers to a point that is not among the file's {starts[-1]}")
+    asked = Route(comm, np.searchsorted(starts, wanted, side="right") - 1).send(wanted)
+    return np.asarray(points[asked - starts[comm.rank]])
+
+
+def _plane(comm: MPI.Comm, points: Table, notes: list[str]) -> list[int]:
+    """The two axes that span the plane in which the points lie."""
+    low = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    high = reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    extent = high - low
+    flat = extent <= 1e-10 * extent.max() + 1e-14 * np.maximum(abs(low), abs(high))
+    if flat[2]:
+        return [0, 1]
+    if not flat.any():
+        raise ValueError(
+            "the triangles form a surface in 3D (a manifold), which is not supported. A 2D mesh "
+            "must lie in a plane z = constant, and a 3D mesh needs tetrahedra. If these are the "
+            f"facets of another mesh, pass them as facets=. {_SAVE_CELLS}"
+        )
+    first = 0 if flat[1] else 1
+    notes.append(f"the mesh is flat, and its coordinates ({'xy'[first]}, z) were read as (x, y)")
+    return [first, 2]
+
+
+def _distinct_cells(comm: MPI.Comm, cells: Integers, notes: list[str]) -> Integers:
+    """Drop the repeats of cells that lie in several groups, and check how the rest join."""
+    ordered = np.sort(cells, axis=1)
+    if anywhere(comm, ordered[:, 1:] == ordered[:, :-1]):
+        raise ValueError("a cell is degenerate: it has the same vertex twice")
+    first = is_first(comm, ordered)
+    corners = cells.shape[1]
+    facets = ordered[first][:, list(combinations(range(corners), corners - 1))]
+    sharing = most_repeats(comm, facets.reshape(-1, corners - 1))
+    if sharing == 1 and total(comm, first) > 1:
+        notes.append(
+            "no two cells share a facet, so each is a domain of its own. If the file repeats the "
+            "points for each cell, merge them: in ParaView, with Clean to Grid"
+        )
+    if sharing > 2:
+        raise ValueError(
+            "more than two cells share a facet, so parts of the mesh overlap. In Gmsh, cut one "
+            "out of the other or join them with BooleanFragments"
+        )
+    return cells[first]

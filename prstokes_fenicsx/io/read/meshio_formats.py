@@ -1,0 +1,214 @@
+"""Medit and the other formats that meshio reads, with guards where it would hang or mislead."""
+
+from __future__ import annotations
+
+import io
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prstokes_fenicsx.io.files import UnpackLimit, library, read_bytes, read_unpacked
+from prstokes_fenicsx.io.read.contents import (
+    SIMPLICES,
+    Block,
+    Contents,
+    DataArray,
+    blocks_with_arrays,
+    in_three_dimensions,
+)
+from prstokes_fenicsx.io.read.hdf5_tables import open_hdf5, unpacked_size
+from prstokes_fenicsx.io.read.parsing import decode_names, whole
+
+# These are told by their first bytes, and have readers of our own. SVG cannot be read.
+_NOT_BY_SUFFIX = ("gmsh", "xdmf", "vtu", "dolfin-xml", "svg")
+_IN_HDF5 = ("cgns", "h5m", "hmf", "med")
+# The readers that take an open file, of text or of bytes. Several spin at an unexpected end.
+_TEXT_READERS = ("abaqus", "avsucd", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
+_BYTE_READERS = ("ansys", "mdpa", "ply")
+# The word with which a whole file ends.
+_LAST_WORDS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN"}
+_SHAPES = {"vertex": "points", "line": "lines", "triangle": "triangles", "tetra": "tetrahedra"}
+_SHAPES |= {"quad": "quadrilaterals", "hexahedron": "hexahedra", "wedge": "prisms"}
+_SHAPES |= {"curve": "lines", "tetrahedron": "tetrahedra", "pyramid": "pyramids"}
+_MEDIT_SECTIONS = "Dimension|Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids"
+_MEDIT_SECTIONS += "|Hexah?edra"
+
+
+def meshio_format(path: Path) -> str | None:
+    """The format that meshio would take from the file's suffix, if any."""
+    formats = library("meshio").extension_to_filetypes.get(_plain_name(path).suffix.lower(), [])
+    return next((name for name in formats if name not in _NOT_BY_SUFFIX), None)
+
+
+def parse_with_meshio(path: Path, kind: str) -> Contents:
+    """The contents of a whole file in the format that meshio calls ``kind``."""
+    notes: list[str] = []
+    data = read_unpacked(path)
+    if kind in _TEXT_READERS:
+        data = decode_names(data, notes).encode()
+    binary_medit = _plain_name(path).suffix.lower() == ".meshb"
+    if kind in _LAST_WORDS and not binary_medit:
+        word = _LAST_WORDS[kind]
+        if not re.search(rb"(?i)\s%s\b" % re.escape(word.encode()), data):
+            raise ValueError(f"it is truncated: the closing line {word} is missing")
+    if kind == "medit" and not binary_medit:
+        data = _plain_medit(data)
+    with _file_holding(data, path) as plain:
+        _check_before_reading(plain, kind)
+        mesh, remarks = _read(plain, kind)
+    notes += [f"meshio warns: {remark}" for remark in remarks if "tags of string" not in remark]
+    contents = _contents(mesh, notes)
+    if kind == "su2":
+        contents.names |= _su2_names(data, mesh.points.shape[1] - 1)
+    return contents
+
+
+def _plain_name(path: Path) -> Path:
+    return Path(re.sub(r"(?i)\.gz$", "", path.name))
+
+
+@contextmanager
+def _file_holding(data: bytes, path: Path) -> Iterator[Path]:
+    """The file ``path`` if it holds ``data``, and else a temporary one with its suffix."""
+    if path.name == str(_plain_name(path)) and read_bytes(path) == data:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, _plain_name(path).name.lower())
+        copy.write_bytes(data)
+        yield copy
+
+
+def _plain_medit(data: bytes) -> bytes:
+    """Rewrite Medit's free format in the one layout that meshio reads.
+
+    meshio refuses sections that it does not know, which Mmg writes, and rounds the coordinates
+    of version 1 to single precision.
+    """
+    keyword = rb"(?<!\S)((?!(?i:nan|inf)\b)[A-Za-z]\w*)(?!\S)"
+    _, *parts = re.split(keyword, re.sub(rb'#[^\r\n]*|"[^"\r\n]*"', b"", data))
+    sections = [b"MeshVersionFormatted 2"]
+    for name, body in zip(parts[::2], parts[1::2], strict=True):
+        if re.fullmatch(_MEDIT_SECTIONS.encode(), name):
+            sections.append(b"\n".join([name, *body.split(maxsplit=1)]))
+    return b"\n".join([*sections, b"End\n"])
+
+
+def _check_before_reading(path: Path, kind: str) -> None:
+    """Refuse what would fill the memory or never end, where meshio opens the file itself."""
+    if kind in _IN_HDF5:
+        limit = UnpackLimit(path)
+        with open_hdf5(path) as file:
+            file.visititems(
+                lambda _, node: limit.spend(unpacked_size(node) if hasattr(node, "shape") else 0)
+            )
+    if kind == "tetgen":
+        for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
+            if not re.search(rb"(?m)^\s*[^#\s]", read_bytes(part)):
+                raise ValueError(f"{part.name} has only comments: it is truncated")
+
+
+class _EndingFile(io.FileIO):
+    """A file that raises an error for a reader which keeps asking for more at its end."""
+
+    # A sound reader stops after a few; any large number tells it from one that spins.
+    _patience = 1000
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer) or 0
+        self._patience -= count == 0
+        if self._patience < 0:
+            raise EOFError("it ends too early")
+        return count
+
+
+def _read(path: Path, kind: str) -> tuple[Any, list[str]]:
+    """The mesh as meshio reads it, and the warnings that it prints."""
+    # meshio.read would end the process on an error, so the format's own reader is called.
+    read, printed = getattr(library("meshio"), kind).read, io.StringIO()
+    try:
+        with (
+            io.BufferedReader(_EndingFile(str(path))) as file,
+            redirect_stderr(printed),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            if kind in _TEXT_READERS:
+                mesh = read(io.TextIOWrapper(file, encoding="utf-8"))
+            else:
+                mesh = read(file if kind in _BYTE_READERS else str(path))
+    except ImportError as error:
+        raise ImportError(f"meshio needs {error.name} to read {path.name}: install it") from None
+    except Exception as error:  # Damage shows as any kind of error, even a failed assertion.
+        cause = f"{type(error).__name__}: {error}".strip(" :.")
+        raise ValueError(
+            f"it is truncated, corrupt, or not in the format {kind} that meshio reads ({cause})"
+        ) from None
+    remarks = re.sub(r"\x1b\[[\d;]*m", "", printed.getvalue()).split("Warning:")[1:]
+    return mesh, sorted({" ".join(remark.split()).rstrip(".") for remark in remarks})
+
+
+def _shape(cell_type: str) -> str:
+    """Our name for one of meshio's cell types, whatever its order."""
+    stem = cell_type.removeprefix("VTK_LAGRANGE_").rstrip("0123456789").lower()
+    return _SHAPES.get(stem, f"cells of the type {stem}")
+
+
+def _contents(mesh: Any, notes: list[str]) -> Contents:
+    """Convert a mesh of meshio's."""
+    if not any(len(cells.data) for cells in mesh.cells):
+        raise ValueError("meshio finds no cells in it: it is truncated, or holds no mesh")
+    runs = []
+    for cells in mesh.cells:
+        shape = _shape(cells.type)
+        nodes = cells.data if shape in SIMPLICES else np.empty((len(cells.data), 0), dtype=int)
+        runs.append((shape, whole(np.asarray(nodes), "a list of cells")))
+    arrays = {}
+    for name, parts in mesh.cell_data.items():
+        if all(part.dtype.kind in "iufb" and part.size == len(part) for part in parts):
+            arrays[name] = DataArray.of(np.concatenate([part.ravel() for part in parts]))
+    points = in_three_dimensions(mesh.points)
+    contents = Contents(points, blocks_with_arrays(runs, arrays), notes=notes)
+    for name, value in mesh.field_data.items():
+        if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":
+            contents.names[int(value[1]), int(value[0])] = name
+    for number, (name, parts) in enumerate(_named_sets(mesh).items(), 1):
+        for (shape, nodes), members in zip(runs, parts, strict=False):
+            if members is not None and len(members):
+                dim, chosen = SIMPLICES.index(shape), np.asarray(members, dtype=np.int64)
+                if np.any((chosen < 0) | (chosen >= len(nodes))):
+                    raise ValueError(f"meshio puts cells into the set {name!r} that the file lacks")
+                contents.blocks.append(
+                    Block(nodes[chosen, : dim + 1], np.full(len(chosen), number))
+                )
+                contents.names[dim, number] = name
+        if re.fullmatch(r"G_\dD_-\d+", name):
+            notes.append(f"Gmsh has split the reversed part of a group off, as {name!r}")
+    return contents
+
+
+def _named_sets(mesh: Any) -> dict[str, list[Any]]:
+    """The members of each named set, block by block. In MED, a family lies in several sets."""
+    families: dict[str, list[int]] = {}
+    for family, names in getattr(mesh, "cell_tags", {}).items():
+        for name in names:
+            families.setdefault(name, []).append(family)
+    return dict(mesh.cell_sets) | {
+        name: [np.flatnonzero(np.isin(part, same)) for part in mesh.cell_data.get("cell_tags", [])]
+        for name, same in families.items()
+    }
+
+
+def _su2_names(data: bytes, dim: int) -> dict[tuple[int, int], str]:
+    """The names of SU2's markers, each of which meshio replaces by the next number."""
+    names, number = {}, 0
+    for found in re.findall(rb"(?m)^\s*MARKER_TAG\s*=\s*(.*?)\s*$", data):
+        number = int(found) if found.isdigit() else number + 1
+        if not found.isdigit():
+            names[dim, number] = found.decode()
+    return names

@@ -1,1 +1,0 @@
-"""One reader for each family of mesh formats. All return `Contents`."""

@@ -1,0 +1,148 @@
+"""An HDF5 file with a version, a header in JSON, and tables that are spread over the ranks."""
+
+from __future__ import annotations
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from prstokes_fenicsx._base.parallel import offset, on_all_ranks
+from prstokes_fenicsx._base.types import Table
+from prstokes_fenicsx.io.drafts import drafted
+from prstokes_fenicsx.io.files import read_bytes
+from prstokes_fenicsx.io.hdf5 import write_arrays
+
+FORMAT = b"prstokes_fenicsx state"
+#: Raise it for any change that a reader of the last version would misread, and keep reading that.
+VERSION = 1
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+#: HDF5's superblock, which states the length of the file, has at most so many bytes.
+_SUPERBLOCK = 96
+#: What h5py raises for a structure that makes no sense.
+_HDF5_ERRORS = (OSError, KeyError, RuntimeError, TypeError, OverflowError)
+
+Header = dict[str, Any]
+
+
+def checksum(comm: MPI.Comm, rows: Table) -> str:
+    """A weighted sum of the entries' bits, which does not depend on how the ranks share them."""
+    words = np.ascontiguousarray(rows).ravel().view(np.uint64)
+    words = words ^ (words >> np.uint64(32))  # A round real has only its highest bits set.
+    first = offset(comm, len(words))
+    weights = 2 * np.arange(first, first + len(words), dtype=np.uint64) + np.uint64(1)
+    return f"{comm.allreduce(int(words @ weights)) % 2**64:016x}"
+
+
+def _is_state(file: Any) -> bool:
+    return np.array_equal(file.attrs.get("format"), FORMAT)
+
+
+def _refuse_other_data(path: Path) -> None:
+    """A mesh, or the flow.h5 of a flow.xdmf, may well have the name that a user picks."""
+    import h5py  # Only a run that saves or loads pays for the import.
+
+    is_foreign = False
+    with suppress(*_HDF5_ERRORS), path.open("rb") as stream, h5py.File(stream, "r") as file:
+        is_foreign = len(file) > 0 and not _is_state(file)
+    if is_foreign:
+        raise FileExistsError("it is an HDF5 file with other data than a saved state")
+
+
+def _add_header(path: Path, header: Header) -> None:
+    import h5py
+
+    text = json.dumps(header).encode()
+    with path.open("r+b") as stream:
+        with h5py.File(stream, "r+") as file:
+            file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+            file["header"] = np.bytes_(text)
+            file["header"].attrs["crc32"] = zlib.crc32(text)
+        # The file is about to replace the last one, so it must not be in a cache alone.
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def write_file(comm: MPI.Comm, path: Path, header: Header, tables: Mapping[str, Table]) -> None:
+    """Write rank 0's ``header``, and tables of 64-bit numbers with their rows in rank order."""
+    with drafted(comm, path) as folder:
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                _refuse_other_data(path)
+        shapes = write_arrays(comm, folder / path.name, tables)
+        listed = {
+            name: {"shape": shapes[name], "checksum": checksum(comm, rows)}
+            for name, rows in tables.items()
+        }
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                _add_header(folder / path.name, {**header, "tables": listed})
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Open a file on this rank alone, and say what is wrong with it if HDF5 cannot."""
+    import h5py
+
+    start = read_bytes(path, _SUPERBLOCK)
+    if not _SIGNATURE.startswith(start[: len(_SIGNATURE)]):
+        raise ValueError("it is not a saved state, nor any HDF5 file. For a mesh, use read_mesh")
+    try:
+        # Through a Python file, HDF5 takes no lock, which some cluster file systems would refuse.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            yield file
+    except _HDF5_ERRORS as error:
+        if "truncated" in str(error) or len(start) < _SUPERBLOCK:
+            raise ValueError(f"it is truncated, after {path.stat().st_size} bytes") from None
+        raise ValueError(f"it is damaged ({error})") from None
+
+
+def _header(file: Any) -> Header:
+    if not _is_state(file):
+        raise ValueError(
+            "it is an HDF5 file, but not a saved state. Only Solution.save writes one, and "
+            "Solution.write does not. For a mesh, use read_mesh"
+        )
+    if (version := int(file.attrs["version"])) > VERSION:
+        raise ValueError(
+            f"it has version {version} of the format, which is newer than the version {VERSION} "
+            "that this release reads. Upgrade prstokes-fenicsx"
+        )
+    text = bytes(file["header"][()])
+    if zlib.crc32(text) != file["header"].attrs["crc32"]:
+        raise ValueError("it is damaged: the header does not match its checksum")
+    return dict(json.loads(text))
+
+
+def _share(comm: MPI.Comm, dataset: Any, shape: list[int]) -> Table:
+    """This rank's run of the rows, in this machine's byte order."""
+    if list(dataset.shape) != shape or dataset.dtype.str[1:] not in ("i8", "f8"):
+        raise ValueError(f"it is damaged: the table {dataset.name} is not as the header says")
+    start, stop = (shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    return np.asarray(dataset[start:stop], dtype=dataset.dtype.newbyteorder("="))
+
+
+def read_file(comm: MPI.Comm, path: Path) -> tuple[Header, dict[str, Table]]:
+    """The header, and this rank's run of the rows of each table.
+
+    Raises:
+        ValueError: On all ranks, if the file is missing, truncated, damaged, foreign or newer.
+    """
+    with on_all_ranks(comm), _opened(path) as file:
+        header = _header(file)
+        listed = header["tables"]
+        tables = {name: _share(comm, file[name], listed[name]["shape"]) for name in listed}
+    if not comm.allreduce(header == comm.bcast(header), op=MPI.LAND):
+        raise ValueError("the ranks found different files under that name")
+    for name, rows in tables.items():
+        if checksum(comm, rows) != listed[name]["checksum"]:
+            raise ValueError(f"it is damaged: the table {name} does not match its checksum")
+    return header, tables

@@ -1,0 +1,121 @@
+"""What a saved state holds, to and from the tables of its file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from prstokes_fenicsx._base.parallel import anywhere
+from prstokes_fenicsx._base.types import Names, Reals, Table
+from prstokes_fenicsx.equations.stepping import Level, Timeline
+from prstokes_fenicsx.io.restart.container import read_file, write_file
+from prstokes_fenicsx.meshes.arrays import MeshArrays, joined_mesh, mesh_arrays, rows_at
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX
+from prstokes_fenicsx.meshes.tags import table_tags, tag_table
+from prstokes_fenicsx.spaces.element import basis
+from prstokes_fenicsx.spaces.space import Space
+
+
+class Groups(NamedTuple):
+    """The tags of a mesh, and the names of the facets' tags."""
+
+    facet_tags: mesh.MeshTags | None
+    names: Names
+    cell_tags: mesh.MeshTags | None = None
+
+
+class StateContents(NamedTuple):
+    """A rank's part of a state.
+
+    Attributes:
+        space: That of the conforming velocity. It has the cells, and they have the mesh.
+        timeline: The flow, and those before it.
+        pressure: The linear pressure, by owned cell and vertex.
+        groups: The tags and names.
+    """
+
+    space: Space
+    timeline: Timeline
+    pressure: Reals
+    groups: Groups
+
+
+def _mesh_tables(cells: Cells, groups: Groups) -> dict[str, Table]:
+    with cells.restored():
+        arrays = mesh_arrays(cells.msh)
+    tables: dict[str, Table] = {"mesh/points": arrays.points, "mesh/cells": arrays.nodes}
+    if cells.periodic:
+        tables["mesh/joined_cells"] = arrays.vertices
+    for name, tags in (("facet_tags", groups.facet_tags), ("cell_tags", groups.cell_tags)):
+        if tags is not None:
+            tables[f"mesh/{name}"] = tag_table(cells, tags)
+    return tables
+
+
+def write_state(path: Path, state: StateContents) -> None:
+    """Write a state. Each rank writes what it owns."""
+    space, cells, levels = state.space, state.space.cells, state.timeline.levels
+    tables = _mesh_tables(cells, state.groups)
+    tables["velocity_nodes"] = space.numbers[space.nodes]
+    tables["linear_pressure"] = state.pressure
+    for number, level in enumerate(levels):
+        tables[f"levels/{number}/velocity"] = level.velocity
+        tables[f"levels/{number}/pressure"] = level.pressure[:, None]
+        if anywhere(cells.comm, level.corners != cells.corners):
+            width = cells.dim * (cells.dim + 1)
+            tables[f"levels/{number}/corners"] = level.corners.reshape(-1, width)
+    header = {
+        "time": float(state.timeline.time),
+        "ages": [level.age for level in levels],
+        "names": {name: np.asarray(tags).tolist() for name, tags in state.groups.names.items()},
+    }
+    write_file(cells.comm, path, header, tables)
+
+
+def _mesh(comm: MPI.Comm, tables: dict[str, Table]) -> mesh.Mesh:
+    """The mesh, with ghost cells across facets. Each cell keeps the order of its corners."""
+    nodes, points = tables["mesh/cells"], tables["mesh/points"]
+    if "mesh/joined_cells" in tables:
+        return joined_mesh(comm, MeshArrays(nodes, tables["mesh/joined_cells"], points))
+    dim = points.shape[1]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[dim], 1, shape=(dim,)))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(comm, nodes, domain, points, partitioner)
+
+
+def read_state(path: Path, comm: MPI.Comm) -> StateContents:
+    """Read a state, and share it out anew."""
+    header, tables = read_file(comm, path)
+    cells = Cells(_mesh(comm, tables))
+    dim, rows = cells.dim, np.asarray(cells.msh.topology.original_cell_index)
+
+    def by_cell(name: str) -> Table:
+        return rows_at(comm, tables[name], rows[: cells.count])
+
+    def tags(name: str, entity_dim: int) -> mesh.MeshTags | None:
+        if (table := tables.get(f"mesh/{name}")) is None:
+            return None
+        return table_tags(cells, entity_dim, rows_at(comm, table, rows), name)
+
+    of_cells = by_cell("velocity_nodes")
+    full = basis(dim, "full")
+    space = Space(cells, full if of_cells.shape[1] == full.size else basis(dim, "smoothed"))
+    nodes, levels = space.from_cells(of_cells), []
+    for number, age in enumerate(header["ages"]):
+        folder, corners = f"levels/{number}", cells.corners
+        if f"{folder}/corners" in tables:
+            corners = by_cell(f"{folder}/corners").reshape(corners.shape)
+        velocity = rows_at(comm, tables[f"{folder}/velocity"], nodes)
+        levels.append(Level(age, velocity, by_cell(f"{folder}/pressure")[:, 0], corners))
+    names = {name: t if isinstance(t, int) else tuple(t) for name, t in header["names"].items()}
+    groups = Groups(tags("facet_tags", dim - 1), names, tags("cell_tags", dim))
+    timeline = Timeline(header["time"], tuple(levels))
+    return StateContents(space, timeline, by_cell("linear_pressure"), groups)

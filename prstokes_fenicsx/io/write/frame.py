@@ -1,0 +1,162 @@
+"""What is written of a flow: a mesh and its fields, as arrays."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from prstokes_fenicsx._base.parallel import Route, offset, on_all_ranks, total
+from prstokes_fenicsx._base.types import Indices, Reals, Table
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.postprocess.pressure import vertex_means
+
+#: The edges of VTK's and XDMF's quadratic cells, in their order. A triangle has the first three.
+_VTK_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
+
+
+def check_degree(degree: object) -> None:
+    """Refuse a degree that cannot be written."""
+    if not isinstance(degree, int | np.integer) or degree not in (1, 2):
+        raise ValueError(f"The degree of the written cells must be 1 or 2, not {degree!r}.")
+
+
+def _node_ends(dim: int, degree: int) -> list[tuple[int, int]]:
+    """For each node of a cell, in VTK's order, the two vertices that it lies midway between."""
+    edges = _VTK_EDGES[: dim * (dim + 1) // 2] if degree == 2 else []
+    return [(vertex, vertex) for vertex in range(dim + 1)] + edges
+
+
+def in_three_dimensions(vectors: Reals) -> Reals:
+    """Pad with zeros, since VTK's points and vectors have three components."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+class GlobalNumbering:
+    """One number for each point on all ranks, and a share of consecutive numbers for each rank.
+
+    Attributes:
+        numbers: The number of each of this rank's points.
+        count: The number of points on all ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: Indices, ranks: Indices) -> None:
+        """Number points in the order of their ``keys``, with which their ``ranks`` must rise."""
+        self._route = Route(comm, ranks)
+        arrived = self._route.send(keys)
+        _, self._first_copies, places = np.unique(arrived, return_index=True, return_inverse=True)
+        self.numbers: Indices = self._route.answer(places + offset(comm, len(self._first_copies)))
+        self.count = int(total(comm, len(self._first_copies)))
+
+    def share(self, rows: Table) -> Table:
+        """Take a row for each of this rank's points, and return one for each in its share."""
+        return self._route.send(rows)[self._first_copies]
+
+
+class Piece:
+    """The cells that a rank owns, where they were at the solve, with all their points.
+
+    Points are told apart by the mesh's geometry nodes. Its topology would not do, since that joins
+    the opposite sides of a periodic mesh.
+
+    Attributes:
+        cells: The points of each cell, in VTK's order and with a positive volume.
+        points: Their coordinates.
+        nodes: Barycentric coordinates of a cell's nodes, in the vertex order of the solved mesh.
+    """
+
+    def __init__(self, cells: Cells, degree: int) -> None:
+        self.comm, self.dim, self.degree = cells.comm, cells.dim, degree
+        ends = _node_ends(self.dim, degree)
+        self.nodes: Reals = np.eye(self.dim + 1)[ends].mean(axis=1)
+
+        index_map = cells.msh.geometry.index_map()
+        self._vertex_count: int = index_map.size_global
+        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        pairs = numbers[cells.msh.geometry.dofmaps[0][: cells.count]][:, ends]
+        keys = pairs.min(axis=2) * self._vertex_count + pairs.max(axis=2)
+        self._keys, self._first_uses, places = np.unique(
+            keys.ravel(), return_index=True, return_inverse=True
+        )
+        self.points = self.at_points(self.nodes @ cells.corners)
+
+        # DOLFINx's cells have either orientation, and VTK integrates a tetrahedron with its sign.
+        swap = [1, 0, *range(2, self.dim + 1)]
+        mirrored = [ends.index((min(swap[a], swap[b]), max(swap[a], swap[b]))) for a, b in ends]
+        places = places.reshape(keys.shape)
+        self.cells: Indices = np.where(cells.determinants[:, None] > 0, places, places[:, mirrored])
+
+    def at_points(self, values: Reals) -> Reals:
+        """Turn a continuous field, by cell, node and component, into a row for each point."""
+        return values.reshape(-1, values.shape[2])[self._first_uses]
+
+    @cached_property
+    def numbering(self) -> GlobalNumbering:
+        """The numbers of the points in a file that holds the whole mesh. Collective."""
+        lower_vertex = self._keys // self._vertex_count
+        ranks = lower_vertex * self.comm.size // self._vertex_count
+        return GlobalNumbering(self.comm, self._keys, ranks)
+
+    @cached_property
+    def cell_count(self) -> int:
+        """The number of cells on all ranks. Collective."""
+        return int(total(self.comm, len(self.cells)))
+
+    @property
+    def basix_order(self) -> list[int]:
+        """The columns of :attr:`cells`, in the order of a Lagrange element's nodes."""
+        ends = _node_ends(self.dim, self.degree)
+        entities = basix.topology(SIMPLEX[self.dim])[: self.degree]
+        return [ends.index((entity[0], entity[-1])) for group in entities for entity in group]
+
+    def fingerprint(self) -> bytes:
+        """A hash that changes when this rank's part of the mesh does."""
+        digest = hashlib.sha256()
+        for array in (self._keys, self.cells, self.points):
+            digest.update(np.ascontiguousarray(array))
+        return digest.digest()
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A rank's part of one picture of a flow.
+
+    Attributes:
+        piece: The mesh.
+        time: The time that ParaView shows.
+        point_fields: By name, a row for each point.
+        cell_fields: By name, a value for each cell.
+    """
+
+    piece: Piece
+    time: float
+    point_fields: dict[str, Reals]
+    cell_fields: dict[str, Reals]
+
+
+def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
+    """Velocity and pressure at the nodes of cells of ``degree``, and the scalars' cell means."""
+    cells, space = flow.scheme.cells, flow.space
+    with on_all_ranks(cells.comm):
+        check_degree(degree)
+    piece = Piece(cells, cells.comm.bcast(int(degree)))
+    unknowns, corners = flow.smooth[space.nodes], cells.dim + 1
+    # All nodes lie on facets, where the basis needs no correction.
+    velocity = space.basis.shapes(np.ascontiguousarray(piece.nodes[:, 1:])) @ unknowns
+    velocity[:, :corners] = unknowns[:, :corners]  # The same, without round-off.
+    with cells.restored():  # The law's coefficients may depend on the coordinates.
+        viscosity, shear_rate = flow.cell_means()
+    pressure = piece.nodes @ vertex_means(flow.scheme, flow.pressure)[..., None]
+    return Frame(
+        piece,
+        time,
+        {"velocity": piece.at_points(velocity), "nodal_pressure": piece.at_points(pressure)},
+        {"pressure": flow.p, "viscosity": viscosity, "shear_rate": shear_rate},
+    )

@@ -1,0 +1,53 @@
+"""ADIOS2's .bp folders, through DOLFINx's VTX writer."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem, io, mesh
+
+from prstokes_fenicsx._base.parallel import offset, on_all_ranks
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.io.write.frame import Frame, Piece
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX
+
+
+def _mesh_without_ghosts(piece: Piece) -> mesh.Mesh:
+    """The writer would repeat ghost cells, and has no way to mark them."""
+    owners = np.full((len(piece.cells), 1), piece.comm.rank, dtype=np.int32)
+
+    def keep_in_place(*arguments: Any) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(owners)
+
+    element = basix.ufl.element("Lagrange", SIMPLEX[piece.dim], piece.degree, shape=(piece.dim,))
+    cells = np.ascontiguousarray(piece.numbering.numbers[piece.cells[:, piece.basix_order]])
+    points = piece.numbering.share(piece.points)
+    return mesh.create_mesh(piece.comm, cells, ufl.Mesh(element), points, partitioner=keep_in_place)
+
+
+def write(path: Path, frame: Frame) -> None:
+    """Write a frame to the folder ``path``."""
+    piece = frame.piece
+    msh = _mesh_without_ghosts(piece)
+    order = msh.topology.original_cell_index - offset(piece.comm, len(piece.cells))
+
+    def function(name: str, element: tuple[str, int], by_cell_and_node: Reals) -> fem.Function:
+        width = by_cell_and_node.shape[2]
+        V = fem.functionspace(msh, (*element, (width,)) if width > 1 else element)
+        result = fem.Function(V, name=name)
+        result.x.array.reshape(-1, width)[V.dofmap.list] = by_cell_and_node[order]
+        return result
+
+    nodes = piece.cells[:, piece.basix_order]
+    functions = [
+        *(function(n, ("Lagrange", piece.degree), v[nodes]) for n, v in frame.point_fields.items()),
+        *(function(n, ("DG", 0), v[:, None, None]) for n, v in frame.cell_fields.items()),
+    ]
+    # The writer is collective, and fails on all ranks or at the end.
+    with on_all_ranks(piece.comm), io.VTXWriter(piece.comm, path, functions, engine="BP4") as file:
+        file.write(frame.time)

@@ -1,0 +1,104 @@
+"""XDMF: one HDF5 file of arrays, and XML that describes it as a single grid.
+
+DOLFINx's writer gives each function a grid that includes the mesh by XPointer. VTK's reader
+crashes on that, so the XML here spells everything out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from xml.etree import ElementTree
+
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx.io.hdf5 import Shape, write_arrays
+from prstokes_fenicsx.io.write.frame import Frame, in_three_dimensions
+
+#: By dimension and degree.
+_CELL_TYPES = {
+    (2, 1): "Triangle",
+    (2, 2): "Triangle_6",
+    (3, 1): "Tetrahedron",
+    (3, 2): "Tetrahedron_10",
+}
+
+# The arrays have the names that DOLFINx gives them.
+_TOPOLOGY, _GEOMETRY, _FIELD = "/Mesh/mesh/topology", "/Mesh/mesh/geometry", "/Function/{}/0"
+
+
+def _add_item(parent: ElementTree.Element, file: PurePosixPath, name: str, shape: Shape) -> None:
+    ElementTree.SubElement(
+        parent,
+        "DataItem",
+        Dimensions="{} {}".format(*shape),
+        NumberType="Int" if name == _TOPOLOGY else "Float",
+        Precision="8",
+        Format="HDF",
+    ).text = f"{file}:{name}"
+
+
+def write_grid(
+    folder: Path, file: PurePosixPath, frame: Frame, mesh_file: PurePosixPath | None, timed: bool
+) -> str:
+    """Write a frame's arrays, and return the XML of the grid that describes them.
+
+    Args:
+        folder: Where the XML will be. The files are relative to it.
+        file: The HDF5 file to write.
+        frame: The mesh and the fields.
+        mesh_file: An earlier file with the same mesh, which then is not written again.
+        timed: Whether the grid states the frame's time.
+    """
+    piece, numbering = frame.piece, frame.piece.numbering
+    arrays = {_FIELD.format(name): values[:, None] for name, values in frame.cell_fields.items()}
+    for name, values in frame.point_fields.items():
+        rows = numbering.share(values)
+        arrays[_FIELD.format(name)] = rows if rows.shape[1] == 1 else in_three_dimensions(rows)
+    if mesh_file is None:
+        arrays[_TOPOLOGY] = numbering.numbers[piece.cells]
+        arrays[_GEOMETRY] = numbering.share(piece.points)
+    shapes = write_arrays(piece.comm, folder / file, arrays)
+
+    grid = ElementTree.Element("Grid", Name="mesh", GridType="Uniform")
+    topology = ElementTree.SubElement(
+        grid,
+        "Topology",
+        TopologyType=_CELL_TYPES[piece.dim, piece.degree],
+        NumberOfElements=str(piece.cell_count),
+        NodesPerElement=str(len(piece.nodes)),
+    )
+    _add_item(topology, mesh_file or file, _TOPOLOGY, (piece.cell_count, len(piece.nodes)))
+    geometry = ElementTree.SubElement(grid, "Geometry", GeometryType="XYZ"[: piece.dim])
+    _add_item(geometry, mesh_file or file, _GEOMETRY, (numbering.count, piece.dim))
+    for centre, fields in (("Node", frame.point_fields), ("Cell", frame.cell_fields)):
+        for name in fields:
+            shape = shapes[_FIELD.format(name)]
+            kind = "Scalar" if shape[1] == 1 else "Vector"
+            attribute = ElementTree.SubElement(
+                grid, "Attribute", Name=name, AttributeType=kind, Center=centre
+            )
+            _add_item(attribute, file, _FIELD.format(name), shape)
+    if timed:
+        ElementTree.SubElement(grid, "Time", Value=repr(frame.time))
+    ElementTree.indent(grid)
+    return ElementTree.tostring(grid, encoding="unicode") + "\n"
+
+
+def _document(body: str) -> str:
+    return f'<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n{body}</Domain>\n</Xdmf>\n'
+
+
+def index(grids: Iterable[str]) -> str:
+    """The text of a file that plays ``grids`` in turn."""
+    start = '<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
+    return _document(f"{start}{''.join(grids)}</Grid>\n")
+
+
+def write(path: Path, frame: Frame) -> None:
+    """Write a frame to ``path``, and its arrays beside it."""
+    file = PurePosixPath(f"{path.stem}.h5")
+    # A steady flow needs no time, and meshio refuses a single grid that has one.
+    grid = write_grid(path.parent, file, frame, mesh_file=None, timed=frame.time != 0)
+    with on_all_ranks(frame.piece.comm):
+        if frame.piece.comm.rank == 0:
+            path.write_text(_document(grid), encoding="utf-8")

@@ -1,0 +1,240 @@
+"""The cells that a rank owns, as arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la, mesh
+
+from prstokes_fenicsx._base.parallel import anywhere, largest, on_all_ranks, reduced, total
+from prstokes_fenicsx._base.petsc import lasting_communicator
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.meshes.quadrature import barycentric, barycentric_gradients
+
+#: Points in one block of array work: few enough for its temporaries to stay in the cache.
+BLOCK = 16384
+
+
+def blocks(count: int, size: int = BLOCK) -> Iterator[slice]:
+    """Cut ``range(count)`` into slices of ``size``."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def _check(msh: mesh.Mesh) -> None:
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(f"Expected a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
+    kinds = [kind.name for kind in msh.topology.entity_types[msh.topology.dim]]
+    if kinds not in (["triangle"], ["tetrahedron"]):
+        raise ValueError(
+            f"The mesh has {' and '.join(kinds)} cells; it must have triangles or tetrahedra."
+        )
+    if msh.geometry.dim != msh.topology.dim:
+        raise ValueError(
+            f"The mesh is a manifold: its cells have dimension {msh.topology.dim} and its points "
+            f"{msh.geometry.dim}. If it is flat, read it with gdim=2 or with read_mesh."
+        )
+    if msh.geometry.cmaps[0].degree != 1:
+        raise ValueError(
+            f"The mesh has curved cells (geometry of degree {msh.geometry.cmaps[0].degree}); it "
+            "must be of first order. read_mesh straightens second-order cells."
+        )
+    if msh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh is in single precision (float32); create it with float64.")
+    if msh.topology.index_map(msh.topology.dim).size_global == 0:
+        raise ValueError("The mesh has no cells.")
+
+
+def is_periodic(msh: mesh.Mesh) -> bool:
+    """Whether the topology joins points that the geometry keeps apart. Alike on all ranks."""
+    return bool(msh.geometry.index_map().size_global > msh.topology.index_map(0).size_global)
+
+
+def _adjugate(jacobians: Reals) -> Reals:
+    if jacobians.shape[1] == 2:
+        return jacobians[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1.0, -1.0], [-1.0, 1.0]])
+    a, b, c = jacobians.transpose(2, 0, 1)
+    return np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
+
+
+class Cells:
+    """Affine maps of the owned cells of a mesh, which is checked first.
+
+    They keep the coordinates that the mesh had when they were made, whatever becomes of it.
+
+    Attributes:
+        corners: Coordinates, by cell and vertex.
+        jacobians: The matrix J of each map from the reference cell.
+        inverses: J⁻¹.
+        determinants: det J, of either sign.
+        volumes: The cells' measures.
+        width: The mean cell size.
+        periodic: Whether the cells at one vertex may have it at different places.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        _check(msh)
+        self.msh = msh
+        self.comm = lasting_communicator(msh.comm)
+        self.dim: int = msh.topology.dim
+        self.periodic = is_periodic(msh)
+        cell_map = msh.topology.index_map(self.dim)
+        self.count: int = cell_map.size_local
+        self.first: int = cell_map.local_range[0]
+        self._x = msh.geometry.x.copy()
+        self.corners = self._x[:, : self.dim][msh.geometry.dofmaps[0][: self.count]]
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        self.jacobians = np.ascontiguousarray(edges.transpose(0, 2, 1))
+        adjugates = _adjugate(self.jacobians)
+        self.determinants = np.einsum("ci,ci->c", adjugates[:, 0], edges[:, 0])
+        with on_all_ranks(self.comm):
+            size = np.einsum("cij,cij->c", edges, edges) ** (self.dim / 2)
+            flat = np.flatnonzero(~(np.abs(self.determinants) > 1e-14 * size))
+            if len(flat):
+                raise ValueError(
+                    "The mesh has degenerate cells, of zero volume or with coordinates that are "
+                    f"not finite. One has the vertices {self.corners[flat[0]].tolist()}."
+                )
+        self.inverses = np.ascontiguousarray(adjugates / self.determinants[:, None, None])
+        self.volumes = np.abs(self.determinants) / math.factorial(self.dim)
+        self.volume = total(self.comm, self.volumes)
+        self.width: float = (self.volume / cell_map.size_global) ** (1 / self.dim)
+
+    def has_moved(self) -> bool:
+        """Whether the mesh now has other coordinates than these cells, on any rank."""
+        return anywhere(self.comm, not np.array_equal(self._x, self.msh.geometry.x))
+
+    def moved(self) -> Cells:
+        """The cells at the mesh's present coordinates, unless the move has spoilt the mesh."""
+        cells = Cells(self.msh)
+        cells._constants = self._constants
+        owners = la.vector(self.msh.geometry.index_map(), 3)
+        owners.array[:] = cells._x.ravel()
+        owners.scatter_forward()
+        # A crack of a millionth of a cell is round-off in the user's displacement, and harmless.
+        slack = max(1e-6, 100 * cells.round_off) * cells.width
+        torn = np.abs(owners.array.reshape(-1, 3) - cells._x).max(axis=1) > slack
+        inverted = np.sign(cells.determinants) != np.sign(self.determinants)
+        with on_all_ranks(self.comm):
+            if torn.any():
+                raise ValueError(
+                    "The ranks that share a vertex have moved it to different places, one of them "
+                    f"{cells._x[torn][0, : self.dim].tolist()}. Move all rows of msh.geometry.x, "
+                    "ghosts included, and call scatter_forward on a displacement first."
+                )
+            if inverted.any():
+                raise ValueError(
+                    "The move of the mesh has inverted cells. One now has the vertices "
+                    f"{cells.corners[inverted][0].tolist()}. Take a smaller step, or remesh."
+                )
+        return cells
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Give the mesh these cells' coordinates for a while, for DOLFINx to search or write it."""
+        x = self.msh.geometry.x
+        present = x.copy()
+        x[:] = self._x
+        try:
+            yield
+        finally:
+            x[:] = present
+
+    @cached_property
+    def facet_vectors(self) -> Reals:
+        """Outward normal times measure, by cell and facet."""
+        gradients = barycentric_gradients(self.dim) @ self.inverses
+        return -self.dim * self.volumes[:, None, None] * gradients
+
+    @cached_property
+    def edge_lengths(self) -> Reals:
+        """By cell and pair of vertices, in the order of ``np.triu_indices``."""
+        a, b = np.triu_indices(self.dim + 1, 1)
+        edges = self.corners[:, a] - self.corners[:, b]
+        return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
+
+    @cached_property
+    def aspect_ratios(self) -> Reals:
+        """Each cell's diameter over its least height."""
+        areas = np.sqrt(np.einsum("cfi,cfi->fc", self.facet_vectors, self.facet_vectors).max(0))
+        return self.edge_lengths.max(axis=1) * areas / (self.dim * self.volumes)
+
+    @cached_property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box of the whole mesh."""
+        low = reduced(self.comm, self._x.min(axis=0, initial=np.inf), MPI.MIN)
+        high = reduced(self.comm, self._x.max(axis=0, initial=-np.inf), MPI.MAX)
+        return float(np.linalg.norm(high - low))
+
+    @cached_property
+    def round_off(self) -> float:
+        """The relative error of a difference of coordinates across a cell."""
+        reach = largest(self.comm, np.abs(self._x))
+        return float(np.finfo(float).eps * (1 + reach / self.width))
+
+    def function(self, values: Reals, name: str) -> fem.Function:
+        """A DG0 function with one of ``values`` on each owned cell."""
+        function = fem.Function(self._constants, name=name)
+        function.x.array[self._constants.dofmap.list[: self.count, 0]] = values
+        function.x.scatter_forward()
+        return function
+
+    def values(self, function: fem.Function) -> Reals:
+        """The values of a DG0 function on the owned cells."""
+        return np.array(function.x.array[function.function_space.dofmap.list[: self.count, 0]])
+
+    @cached_property
+    def _constants(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.msh, ("DG", 0))
+
+    def sites(self, reference: Reals) -> Iterator[CellPoints]:
+        """The points ``reference`` in every cell, in blocks of cells."""
+        for block in blocks(self.count, max(BLOCK // len(reference), 1)):
+            yield CellPoints(self, reference, np.arange(block.start, block.stop, dtype=np.int32))
+
+
+@dataclass(frozen=True)
+class CellPoints:
+    """The same number of points in each of some cells.
+
+    Attributes:
+        cells: All cells.
+        reference: Points of the reference cell.
+        index: The cells in question.
+        pick: For each of them, the rows of ``reference`` that it uses; all rows if absent.
+        sides: For each of them, the facet on which its points lie, if they do.
+    """
+
+    cells: Cells
+    reference: Reals
+    index: Indices
+    pick: Indices | None = None
+    sides: Indices | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of cells, and of points in each."""
+        return len(self.index), len(self.reference) if self.pick is None else self.pick.shape[1]
+
+    @cached_property
+    def x(self) -> Reals:
+        """Physical coordinates, one row for each direction."""
+        corners, weights = self.cells.corners[self.index], barycentric(self.reference)
+        if self.pick is None:
+            x = corners.transpose(2, 0, 1).reshape(-1, self.cells.dim + 1) @ weights.T
+        else:
+            x = np.einsum("cai,cqa->icq", corners, weights[self.pick])
+        return x.reshape(self.cells.dim, -1)
+
+
+class ScatteredPoints(CellPoints):
+    """Points anywhere: row i of ``reference`` lies in the cell ``index[i]``."""
+
+    def __init__(self, cells: Cells, reference: Reals, index: Indices) -> None:
+        super().__init__(cells, reference, index, np.arange(len(index))[:, None])

@@ -1,0 +1,94 @@
+"""Values of a field at each rank's own points, whichever rank has the cells that hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import spatial
+
+from prstokes_fenicsx._base.parallel import Route, anywhere
+from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.meshes.cells import Cells, ScatteredPoints, blocks
+from prstokes_fenicsx.meshes.quadrature import barycentric
+from prstokes_fenicsx.meshes.search import holding
+
+#: Gives a row for each point. It must make no collective call.
+Evaluate = Callable[[ScatteredPoints], Reals]
+
+#: The cells with the nearest centroids, among which one is chosen for a point outside the mesh.
+_CANDIDATES = 24
+#: Points that are evaluated at once, so that their tables of a basis stay in the cache.
+_BLOCK = 4096
+
+
+def _firsts(points: Indices, gaps: Reals) -> Indices:
+    """For each point that occurs, the entry with the least gap."""
+    order = np.lexsort((gaps, points))
+    return order[np.diff(points[order], prepend=-1) > 0]
+
+
+def _inside(cells: Cells, points: Reals) -> tuple[Indices, Indices, Reals, Reals]:
+    """The points that an owned cell holds, one such cell, their place in it, and no distance."""
+    which, index, reference = holding(cells, points)
+    first = np.flatnonzero(np.diff(which, prepend=-1))
+    return which[first], index[first], reference[first], np.zeros(len(first))
+
+
+def _nearby(cells: Cells, points: Reals) -> tuple[Indices, Indices, Reals, Reals]:
+    """All points, with a near owned cell for each, a place in it, and the distance to that."""
+    if not len(points):
+        return np.zeros(0, int), np.zeros(0, np.int32), points, np.zeros(0)
+    count = min(_CANDIDATES, cells.count)
+    index = spatial.KDTree(cells.corners.mean(axis=1)).query(points, count)[1].ravel()
+    which = np.arange(len(points)).repeat(count)
+    offsets = points[which] - cells.corners[index, 0]
+    weights = barycentric(np.einsum("nij,nj->ni", cells.inverses[index], offsets)).clip(0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    places = np.einsum("na,nai->ni", weights, cells.corners[index])
+    gaps = np.linalg.norm(places - points[which], axis=1)
+    best = _firsts(which, gaps)
+    return which[best], index[best].astype(np.int32), weights[best, 1:], gaps[best]
+
+
+def _ask(cells: Cells, points: Reals, evaluate: Evaluate, width: int, reach: float) -> Reals:
+    """Rows of a distance and the values there, from the ranks whose box is within ``reach``."""
+    corners = cells.corners.reshape(-1, cells.dim)
+    margin = reach + 1e-9 * cells.width
+    box = (
+        corners.min(axis=0, initial=np.inf) - margin,
+        corners.max(axis=0, initial=-np.inf) + margin,
+    )
+    least, most = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+    asked = [
+        np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
+        if (low <= most).all() and (high >= least).all()
+        else np.zeros(0, int)
+        for low, high in cells.comm.allgather(box)
+    ]
+    route = Route(cells.comm, np.repeat(np.arange(len(asked)), [len(part) for part in asked]))
+    sent = np.concatenate(asked)
+    arrived = route.send(points[sent])
+
+    which, index, reference, gaps = (_nearby if reach else _inside)(cells, arrived)
+    rows = np.full((len(arrived), 1 + width), np.inf)
+    rows[which, 0] = gaps
+    for block in blocks(len(which), _BLOCK):
+        sites = ScatteredPoints(cells, np.ascontiguousarray(reference[block]), index[block])
+        rows[which[block], 1:] = evaluate(sites)
+
+    answers, result = route.answer(rows), np.full((len(points), 1 + width), np.inf)
+    best = _firsts(sent, answers[:, 0])
+    result[sent[best]] = answers[best]
+    return result
+
+
+def sampled(cells: Cells, points: Reals, evaluate: Evaluate, width: int, reach: float) -> Reals:
+    """Rows of ``width`` values at this rank's ``points``. Collective.
+
+    A point outside the mesh gets those of a point in it, or NaN if none is within ``reach``.
+    """
+    rows = _ask(cells, points, evaluate, width, reach=0.0)
+    if anywhere(cells.comm, outside := rows[:, 0] > 0):
+        rows[outside] = _ask(cells, points[outside], evaluate, width, reach)
+    return np.where(rows[:, :1] <= reach, rows[:, 1:], np.nan)

@@ -1,1 +1,0 @@
-"""The four discretisations, behind the one interface that the solvers use."""

@@ -1,0 +1,90 @@
+"""What a flow misses of its boundary conditions, on each boundary facet."""
+
+from __future__ import annotations
+
+import basix
+import numpy as np
+
+from prstokes_fenicsx._base.parallel import anywhere
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.loads import Load
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, Rule, on_facets, simplex_rule
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+
+#: The degree of the polynomial by which a miss in the velocity is differentiated. It is above
+#: that of the traces, and the default rule on facets has the points to fit it.
+_FIT_DEGREE = 4
+
+
+def shear_part(tensors: Reals, normals: Reals, frame: Reals) -> Reals:
+    """The part of ``tensors``, by component in ``frame`` and point, that shears along facets."""
+    n = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    return _shear(np.einsum("mp,mij,pj->pi", tensors, frame, n, optimize=True), n, frame)
+
+
+def _shear(tractions: Reals, n: Reals, frame: Reals) -> Reals:
+    """The least tensors in ``frame`` that exert the tangential part of ``tractions``."""
+    along = tractions - n * (tractions * n).sum(axis=1, keepdims=True)
+    symmetric = len(frame) < frame[0].size
+    return (2 if symmetric else 1) * np.tensordot(frame, along.T[:, None] * n.T, 2)
+
+
+def _slope_table(rule: Rule) -> Reals:
+    """From values at the points of a facet to reference derivatives there, by direction."""
+    cell, standard = SIMPLEX[rule.points.shape[1]], basix.PolysetType.standard
+    table = basix.polynomials.tabulate_polynomial_set(cell, standard, _FIT_DEGREE, 1, rule.points)
+    values, *slopes = np.asarray(table).transpose(0, 2, 1)
+    root = np.sqrt(rule.weights)
+    return np.array(slopes) @ np.linalg.pinv(root[:, None] * values) * root
+
+
+def velocity_misses(flow: DiscreteFlow) -> Reals:
+    """The root mean square of the tangential gradient of u_h - g, where a velocity g is given."""
+    conditions, boundary = flow.scheme.conditions, flow.scheme.boundary
+    (space, local), rule, fixed = flow.strained, conditions.rule, conditions.fixed
+    shapes = np.stack([space.basis.shapes(points) for points in on_facets(rule.barycentric)])
+    miss = shapes[boundary.side[fixed]] @ local[space.nodes[boundary.cell[fixed]]]
+    miss -= flow.given.samples[fixed]
+    slopes = _slope_table(rule) @ miss[:, None]
+    edges = boundary.corners[fixed, 1:] - boundary.corners[fixed, :1]
+    products = np.einsum("faqi,fbqi,q->fab", slopes, slopes, rule.weights)
+    squares = np.zeros(boundary.count)
+    squares[fixed] = np.trace(np.linalg.solve(edges @ edges.mT, products), axis1=1, axis2=2)
+    return np.sqrt(squares.clip(0))
+
+
+def wanted_tractions(
+    conditions: BoundaryConditions, known: Reals, load: Load | None
+) -> Reals | None:
+    """The mean of A n that the conditions ask for on each facet, up to its normal part.
+
+    A ``StressLoad`` adds G n to the ``known`` integrals of σn. If G has no values on the
+    boundary, nothing is known. Collective.
+    """
+    boundary, natural = conditions.boundary, conditions.slip | conditions.free
+    wanted, dim = known / boundary.areas[:, None], boundary.cells.dim
+    if load is None or not anywhere(boundary.comm, natural):
+        return wanted
+    rule = simplex_rule(dim - 1, _FIT_DEGREE)
+    sites = boundary.sites(natural, rule.barycentric)
+    fields = [field for part in load._summands() for field in part._integrands(boundary.cells)]
+    for field in (field for field in fields if len(field.shape) == 2):
+        try:
+            G = field.sample(sites).reshape(dim, dim, *sites.shape) @ rule.weights
+        except ValueError:  # It is singular there, or lives on a quadrature element.
+            return None
+        wanted[natural] += np.einsum("ijf,fj->fi", G, boundary.normals[natural])
+    return wanted
+
+
+def traction_misses(flow: DiscreteFlow, stress: Reals) -> Reals:
+    """The size of the shear by which the facet means ``stress`` miss a given traction.
+
+    The normal traction holds the pressure, and is left out.
+    """
+    conditions, n, frame = flow.scheme.conditions, flow.scheme.boundary.normals, flow.material.frame
+    if flow.tractions is None:
+        return np.zeros(len(n))
+    miss = shear_part(stress, n, frame) - _shear(flow.tractions, n, frame)
+    return np.linalg.norm(miss, axis=0) * (conditions.slip | conditions.free)

@@ -1,1 +1,0 @@
-"""What joins the viscous term in the momentum equation: inertia, backflow and users' forms."""
