@@ -20,7 +20,7 @@ import subprocess
 import sysconfig
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +33,7 @@ import ffcx.naming
 import ufl
 from dolfinx import default_scalar_type, fem, jit
 
+from prstokes_fenicsx._base.native import Library
 from prstokes_fenicsx._base.parallel import on_all_ranks, warn
 from prstokes_fenicsx._base.types import Expr, Reals
 
@@ -40,8 +41,8 @@ from prstokes_fenicsx._base.types import Expr, Reals
 _ABANDONED = 24 * 3600
 
 
-def _cache(jit_options: Mapping[str, Any] | None = None) -> Path:
-    return Path(jit.get_options(jit_options)["cache_dir"]).absolute() / "prstokes"
+def _cache() -> Path:
+    return Path(jit.get_options()["cache_dir"]).absolute() / "prstokes"
 
 
 @functools.cache
@@ -135,13 +136,10 @@ class _Recipe:
 
 
 def _compiled_by_ffcx(
-    comm: MPI.Comm,
-    source: ufl.Form | tuple[Expr, Reals],
-    dtype: object,
-    jit_options: Mapping[str, Any] | None,
+    comm: MPI.Comm, source: ufl.Form | tuple[Expr, Reals], dtype: object
 ) -> dict[str, Any]:
     """Compile ``source`` unless it is cached, and return the options that make DOLFINx load it."""
-    options = jit.get_options(jit_options)
+    options = jit.get_options()
 
     def build(draft: Path) -> None:
         jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": dtype}, {**options, "cache_dir": draft})
@@ -159,29 +157,27 @@ def _compiled_by_ffcx(
         )
         recipe = _Recipe(name, ("libffcx_*.so", "libffcx_*.c", "libffcx_*.c.cached"), build)
         if comm.rank == 0:
-            entry = recipe.entry(_cache(jit_options))
+            entry = recipe.entry(_cache())
     entry = comm.bcast(entry)
     with on_all_ranks(comm):
         # On another node, rank 0's folder may be missing, or may be someone else's.
         if not (os.path.isdir(entry) and entry.stat().st_uid == os.getuid()):
-            entry = recipe.entry(_cache(jit_options))
+            entry = recipe.entry(_cache())
     return {**options, "cache_dir": entry}
 
 
 def compile_expression(comm: MPI.Comm, expression: Expr, points: Reals) -> fem.Expression:
     """Compile ``expression`` at reference ``points`` with FFCx."""
     dtype = getattr(expression, "dtype", default_scalar_type)
-    options = _compiled_by_ffcx(comm, (expression, points), dtype, None)
+    options = _compiled_by_ffcx(comm, (expression, points), dtype)
     return fem.Expression(expression, points, comm=comm, jit_options=options, dtype=dtype)
 
 
-def compile_form(
-    comm: MPI.Comm, form: ufl.Form, jit_options: Mapping[str, Any] | None = None
-) -> fem.Form:
-    """Compile one ``form`` with FFCx. ``jit_options`` are those of ``fem.form``."""
+def compile_form(comm: MPI.Comm, form: ufl.Form) -> fem.Form:
+    """Compile one ``form`` with FFCx."""
     if isinstance(form, ufl.ZeroBaseForm):
         return fem.form(form)
-    options = _compiled_by_ffcx(comm, form, default_scalar_type, jit_options)
+    options = _compiled_by_ffcx(comm, form, default_scalar_type)
     return fem.form(form, jit_options=options, jit_comm=comm)
 
 
@@ -210,13 +206,14 @@ def _build(source: Path, flags: tuple[str, ...], draft: Path) -> None:
 
 
 @functools.cache
-def _library(source: Path, flags: tuple[str, ...]) -> ctypes.CDLL:
-    name = _entry_name(source.stem, source.read_text(), flags, _processor())
+def _library(source: Path, flags: tuple[str, ...]) -> Library:
+    text = source.read_text()
+    name = _entry_name(source.stem, text, flags, _processor())
     recipe = _Recipe(name, ("library.so",), functools.partial(_build, source, flags))
-    return ctypes.CDLL(str(recipe.entry(_cache()) / "library.so"))
+    return Library(ctypes.CDLL(str(recipe.entry(_cache()) / "library.so")), text)
 
 
-def compile_library(comm: MPI.Comm, source: Path, **macros: object) -> ctypes.CDLL:
+def compile_library(comm: MPI.Comm, source: Path, **macros: object) -> Library:
     """Load the C file ``source``, compiled for this processor with ``macros`` defined."""
     flags = ("-O3", "-std=gnu11", "-shared", "-fPIC", *(f"-D{k}={v}" for k, v in macros.items()))
     with on_all_ranks(comm):

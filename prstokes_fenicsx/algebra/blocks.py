@@ -29,7 +29,7 @@ class AijCopy(Owner):
         pattern = (a.astype(PETSc.IntType) for a in (whole.indices, whole.indptr))
         inside = sparse.bsr_array((blocks, *pattern), (rows, rows)).tocsr()
         outside, lengths = s.coupling.tocsr(), np.zeros((s.owned, size), dtype=np.int64)
-        lengths[s.rim] = np.diff(outside.indptr).reshape(-1, size)
+        lengths[s.interface] = np.diff(outside.indptr).reshape(-1, size)
         far = (s.ghosts[:, None] * size + np.arange(size)).ravel()[outside.indices]
         self._inside, self._outside = np.zeros(inside.nnz), np.zeros(outside.nnz)
         parts = (

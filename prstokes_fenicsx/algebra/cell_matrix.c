@@ -29,7 +29,8 @@ static inline int64_t find(const Matrix *A, int32_t row, int32_t column) {
 }
 
 /* Add weight C at (row, column). A symmetric matrix takes no notice of its upper triangle. */
-static inline void add(const Matrix *A, int32_t row, int32_t column, double weight, block C) {
+static inline void add(const Matrix *A, int32_t row, int32_t column, double weight,
+                       const block C) {
   if (row >= column) {
     double(*target)[B] = A->blocks[find(A, row, column)];
     FOR(i, B) FOR(j, B) target[i][j] += weight * C[i][j];
@@ -52,7 +53,7 @@ static inline void project(const Matrix *A, int32_t row, int32_t column, block C
 
 /* Add `scale` times a matrix of whole block rows. Returns how many nonzero blocks had no place. */
 int64_t add_rows(const Matrix *A, double scale, const int64_t *starts, const int32_t *columns,
-                 block *values) {
+                 const block *values) {
   int64_t misplaced = 0;
   for (int32_t row = 0; row < A->nodes; ++row)
     for (int64_t k = starts[row]; k < starts[row + 1]; ++k) {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from prstokes_fenicsx._base.jit import compile_library
-from prstokes_fenicsx._base.native import pointer, struct
 from prstokes_fenicsx._base.parallel import Route, anywhere
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
@@ -77,7 +75,6 @@ class CellMatrix(BlockMatrix):
         super().__init__(space.comm, space.dim, space.owned, pairs, given, symmetric)
         self._places = _places(extra)
         self._library = compile_library(space.comm, Path(__file__).with_suffix(".c"), B=space.dim)
-        self._library.add_rows.restype = ctypes.c_int64
 
     def fits(self, extra: Sequence[Blocks]) -> bool:
         """Whether ``extra`` has the places that the matrix was made for. Collective."""
@@ -91,16 +88,21 @@ class CellMatrix(BlockMatrix):
             s.blocks.fill(0)
         if not s.symmetric:
             s.mirrors[:] = s.blocks
-        self._struct = struct(
-            ctypes.c_int64(len(s.starts) - 1),
-            *(s.starts, s.columns, s.blocks, s.mirrors, constraints.index, constraints.table),
+        self._struct = self._library.struct(
+            "Matrix",
+            nodes=len(s.starts) - 1,
+            starts=s.starts,
+            columns=s.columns,
+            blocks=s.blocks,
+            mirrors=s.mirrors,
+            constraint=constraints.index,
+            projectors=constraints.table,
         )
 
     def add(self, matrix: sparse.bsr_array, scale: float) -> None:
         """Add a multiple of this rank's part of a matrix, in the local nodes. Collective."""
         arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data
-        target = ctypes.byref(self._struct), ctypes.c_double(scale)
-        if anywhere(self.storage.comm, self._library.add_rows(*target, *map(pointer, arrays))):
+        if anywhere(self.storage.comm, self._library.add_rows(self._struct, scale, *arrays)):
             raise ValueError("An assembled term couples nodes that share no cell.")
 
     def add_galerkin(self, other: CellMatrix, parents: Parents) -> None:
@@ -109,8 +111,7 @@ class CellMatrix(BlockMatrix):
         room = size * int(np.diff(other.storage.starts).max(initial=0))
         slots = np.full(len(self.storage.starts), -1, dtype=np.int32)
         work = slots, np.empty(room, dtype=np.int32), np.empty((room, 2, size, size))
-        matrices = ctypes.byref(other._struct), ctypes.byref(self._struct)
-        self._library.add_galerkin(*matrices, *map(pointer, (*parents, *work)))
+        self._library.add_galerkin(other._struct, self._struct, *parents, *work)
 
     def add_diagonal(self, values: Reals) -> None:
         """Add a multiple of the identity at each local node."""
@@ -120,7 +121,7 @@ class CellMatrix(BlockMatrix):
 
     def constrain(self) -> None:
         """Apply the constraints to what has been added."""
-        self._library.constrain(ctypes.byref(self._struct))
+        self._library.constrain(self._struct)
 
     def finish(self, extra: Sequence[Blocks]) -> None:
         """Complete the matrix, with the new values of ``extra``."""

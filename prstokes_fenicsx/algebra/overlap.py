@@ -32,7 +32,7 @@ class Overlap:
         inside = storage.whole_rows()
         inside.data[fixed[inside.indices] | fixed.repeat(np.diff(inside.indptr))] = 0
         inside.eliminate_zeros()
-        rows = storage.rim.repeat(np.diff(coupling.indptr))
+        rows = storage.interface.repeat(np.diff(coupling.indptr))
         numbers = len(storage.blocks) + 1 + np.arange(len(rows), dtype=np.int32)
         outside = sparse.csr_array(
             (numbers, (rows, coupling.indices)), (owned, len(storage.ghosts))

@@ -7,7 +7,7 @@ Gauss-Seidel sweep in some order, which needs no damping and converges as it doe
 
 from __future__ import annotations
 
-import ctypes
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,14 +16,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from prstokes_fenicsx._base.jit import compile_library
-from prstokes_fenicsx._base.native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._base.native import aligned_zeros
 from prstokes_fenicsx._base.parallel import anywhere
 from prstokes_fenicsx._base.petsc import Owner
 from prstokes_fenicsx._base.types import Indices, Mask, Reals, Table
 from prstokes_fenicsx.algebra.overlap import HaloArray, Overlap
 from prstokes_fenicsx.algebra.storage import Storage
 
-_INT = ctypes.c_int64
 #: The kernels number the members of a patch with 15 bits.
 _LARGEST = 2**15 - 1
 
@@ -62,17 +61,22 @@ class PatchSweeps(Owner):
             LANES=lanes,
             SYMMETRIC=int(storage.symmetric),
         )
-        self._library.factorise.restype, self._library.analyse.restype = ctypes.c_double, _INT
         self._x = self.own(HaloArray(storage, overlap.ghosts, lanes))
         self._b = self.own(HaloArray(storage, overlap.borrowed, lanes))
         pattern = overlap.pattern
         borrowed = pattern.nnz - pattern.indptr[storage.owned]
         self._outside = np.zeros((len(storage.coupling.data) + borrowed, size, size))
-        self._rows = struct(
-            *(_INT(pattern.shape[0]), _INT(len(storage.blocks))),
-            *(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)),
-            *(pattern.data.astype(np.int32), storage.blocks, storage.mirrors, self._outside),
-            self._x.array,
+        self._rows = self._library.struct(
+            "Rows",
+            rows=pattern.shape[0],
+            stored=len(storage.blocks),
+            starts=pattern.indptr.astype(np.int64),
+            columns=pattern.indices.astype(np.int32),
+            sources=pattern.data.astype(np.int32),
+            lower=storage.blocks,
+            mirrors=storage.mirrors,
+            outside=self._outside,
+            x=self._x.array,
         )
         self._copy: Table = np.zeros(0, dtype=bool)
         self._shape = pattern.nnz + 1, size, size  # The last block's rows are read beyond its end.
@@ -82,11 +86,8 @@ class PatchSweeps(Owner):
 
     def _schedule(self, sizes: Indices, nodes: Indices) -> tuple[Indices, Indices]:
         """Sort the patches into rounds. Of two that touch, the higher rank's goes first."""
-        reads, claims, rank = (
-            self._overlap.pattern.astype(bool),
-            self._x.array[:, 0],
-            self._comm.rank,
-        )
+        reads = self._overlap.pattern.astype(bool)
+        claims, rank = self._x.array[:, 0], self._comm.rank
         first, turn = sizes.cumsum() - sizes, np.full(len(sizes), -1)
         self._rounds: list[tuple[int, int, PETSc.Scatter]] = []
         done = 0
@@ -110,20 +111,21 @@ class PatchSweeps(Owner):
         graph = np.empty((largest, -(-largest // 64)), dtype=np.uint64)
         later, done = np.zeros(0, dtype=np.uint16), 0
 
-        def described(fullest: int, *factors: Table) -> ctypes.Structure:
-            counts = map(_INT, (len(sizes), largest, fullest))
-            return struct(*counts, first, nodes, starts, later, *factors)
-
-        while done < len(sizes):
+        counts = {"count": len(sizes), "largest": largest}
+        struct = partial(
+            self._library.struct, "Patches", **counts, first=first, nodes=nodes, starts=starts
+        )
+        while done < len(sizes):  # The analysis stops when it runs out of room, and then goes on.
             later = np.append(later, np.empty(16 * len(nodes) + largest**2, dtype=np.uint16))
-            done = self._library.analyse(
-                *(ctypes.byref(self._rows), ctypes.byref(described(0))),
-                *(_INT(done), _INT(len(later)), pointer(self._place), pointer(graph)),
-            )
+            patches = struct(later=later, fullest=0, left=None, right=None, inverses=None)
+            done = self._library.analyse(self._rows, patches, done, len(later), self._place, graph)
         later, fullest = later[: starts[-1]].copy(), int(np.diff(starts[first]).max(initial=0))
         left = np.zeros((len(later) + 1, size, size), dtype=np.float32)
         right = left if self._storage.symmetric else np.zeros_like(left)
-        self._patches = described(fullest, left, right, aligned_zeros(len(nodes), size, size))
+        inverses = aligned_zeros(len(nodes), size, size)
+        self._patches = struct(
+            later=later, fullest=fullest, left=left, right=right, inverses=inverses
+        )
         self._work = aligned_zeros(2 * (fullest + largest), size, self._lanes)
 
     def factorise(self, shift: float) -> float:
@@ -131,49 +133,46 @@ class PatchSweeps(Owner):
 
         The patches' diagonals are multiplied by 1 + ``shift``.
         """
-        storage, lent, rows = self._storage, self._overlap.lent, ctypes.byref(self._rows)
+        storage, lent = self._storage, self._overlap.lent
         coupled, sent = len(storage.coupling.data), np.empty((len(lent), *self._outside.shape[1:]))
         self._outside[:coupled] = storage.coupling.data
-        self._library.pack(rows, _INT(len(lent)), pointer(lent), pointer(sent))
+        self._library.pack(self._rows, len(lent), lent, sent)
         self._outside[coupled:] = self._overlap.route.send(sent)
-        arguments = ctypes.c_double(shift), pointer(self._place), pointer(self._work)
-        return float(self._library.factorise(rows, ctypes.byref(self._patches), *arguments))
+        return float(
+            self._library.factorise(self._rows, self._patches, shift, self._place, self._work)
+        )
 
     def load(self, single: bool) -> None:
         """Copy those entries for the sweeps, which are faster with ``single`` precision."""
         kind = np.float32 if single else np.float64
         if self._copy.dtype != kind:
             self._copy = np.zeros(self._shape, kind)
-        self._entries = pointer(self._copy), ctypes.c_int(single)
-        self._library.load(ctypes.byref(self._rows), *self._entries)
+        self._entries = self._copy, single
+        self._library.load(self._rows, *self._entries)
 
     def start(self, b: Reals, x: Reals | None) -> None:
         """Set the right-hand side and the iterate, which is zero if absent."""
-        owned = _INT(self._storage.owned)
-        self._library.pad(owned, pointer(b), pointer(self._b.array))
+        owned = self._storage.owned
+        self._library.pad(owned, b, self._b.array)
         self._b.update()
         if x is None:
             self._x.array.fill(0)
         else:
-            self._library.pad(owned, pointer(x), pointer(self._x.array))
+            self._library.pad(owned, x, self._x.array)
             self._x.update()
 
     def sweep(self, forward: bool) -> None:
         """Relax every patch once."""
-        structs = ctypes.byref(self._rows), ctypes.byref(self._patches)
         for begin, end, link in self._rounds if forward else reversed(self._rounds):
             ends = (begin, end) if forward else (end - 1, begin - 1)
-            self._library.sweep(*structs, *self._entries, *map(_INT, ends), pointer(self._b.array))
+            self._library.sweep(self._rows, self._patches, *self._entries, *ends, self._b.array)
             self._x.send_back(link)
             self._x.update()
 
     def read(self, x: Reals) -> None:
         """Copy the iterate to ``x``."""
-        self._library.unpad(_INT(self._storage.owned), pointer(self._x.array), pointer(x))
+        self._library.unpad(self._storage.owned, self._x.array, x)
 
     def residual(self, b: Reals, r: Reals) -> None:
         """Set r = b - A x."""
-        owned = _INT(self._storage.owned)
-        self._library.residual(
-            ctypes.byref(self._rows), *self._entries, owned, pointer(b), pointer(r)
-        )
+        self._library.residual(self._rows, *self._entries, self._storage.owned, b, r)

@@ -26,11 +26,10 @@ typedef struct {
   const block *blocks, *mirrors;
   block *inverses;
   lanes *x, *t;
-  struct { /* The rows that reach other ranks' unknowns, and their blocks there. */
-    int64_t count;
-    const int64_t *nodes, *starts, *columns;
-    const block *blocks;
-  } rim;
+  /* The interface: the rows that reach other ranks' unknowns, and their blocks there. */
+  int64_t interface_count;
+  const int64_t *interface_nodes, *interface_starts, *interface_columns;
+  const block *interface_blocks;
 } Matrix;
 
 void diagonal(const Matrix *A, double (*entries)[B]) {
@@ -65,11 +64,12 @@ void load(const Matrix *A, const double (*x)[B]) {
 
 /* Add the products with other ranks' unknowns x to t. */
 void couple(const Matrix *A, const double (*x)[B]) {
-  for (int64_t row = 0; row < A->rim.count; ++row) {
+  for (int64_t row = 0; row < A->interface_count; ++row) {
     double sum[B] = {0};
-    for (int64_t k = A->rim.starts[row]; k < A->rim.starts[row + 1]; ++k)
-      FOR(i, B) FOR(j, B) sum[i] += A->rim.blocks[k][i][j] * x[A->rim.columns[k]][j];
-    FOR(i, B) A->t[A->rim.nodes[row]][i] += sum[i];
+    for (int64_t k = A->interface_starts[row]; k < A->interface_starts[row + 1]; ++k)
+      FOR(i, B) FOR(j, B)
+        sum[i] += A->interface_blocks[k][i][j] * x[A->interface_columns[k]][j];
+    FOR(i, B) A->t[A->interface_nodes[row]][i] += sum[i];
   }
 }
 

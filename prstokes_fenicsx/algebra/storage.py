@@ -6,7 +6,6 @@ unknowns' couplings, and the element kernels, the products and the smoother all 
 
 from __future__ import annotations
 
-import ctypes
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from prstokes_fenicsx._base.jit import compile_library
-from prstokes_fenicsx._base.native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._base.native import aligned_zeros
 from prstokes_fenicsx._base.parallel import offset
 from prstokes_fenicsx._base.petsc import Owner
 from prstokes_fenicsx._base.types import Indices, Reals
@@ -60,7 +59,7 @@ class Storage:
         columns: The local column of each block. A row ends with its diagonal block.
         blocks: The blocks.
         mirrors: The same blocks of the transpose; ``blocks`` itself if the matrix is symmetric.
-        coupling: The blocks in the owned rows ``rim`` and the other ranks' columns ``ghosts``.
+        coupling: The blocks in the owned rows ``interface`` and the foreign columns ``ghosts``.
     """
 
     def __init__(
@@ -95,9 +94,9 @@ class Storage:
         self.blocks = aligned_zeros(pattern.nnz, size, size)
         self.mirrors = self.blocks if symmetric else aligned_zeros(pattern.nnz, size, size)
 
-        self.rim, i = np.unique(given.rows[self._outside], return_inverse=True)
+        self.interface, i = np.unique(given.rows[self._outside], return_inverse=True)
         self.ghosts, j = np.unique(given.columns[self._outside], return_inverse=True)
-        pattern = _pattern(i, j, (len(self.rim), len(self.ghosts)))
+        pattern = _pattern(i, j, (len(self.interface), len(self.ghosts)))
         self._outside_positions = _positions(pattern, i, j)
         arrays = np.zeros((pattern.nnz, size, size)), pattern.indices, pattern.indptr
         self.coupling = sparse.bsr_array(arrays, tuple(size * n for n in pattern.shape))
@@ -116,11 +115,21 @@ class Storage:
         source = Path(__file__).with_suffix(".c")
         self._library = compile_library(comm, source, B=size, LANES=lanes)
         self._products = aligned_zeros(owned, lanes)
-        work = aligned_zeros(owned, size, size), aligned_zeros(owned, lanes), self._products
-        rim = (a.astype(np.int64) for a in (self.rim, self.coupling.indptr, self.coupling.indices))
-        self._struct = struct(
-            *(ctypes.c_int64(owned), self.starts, self.columns, self.blocks, self.mirrors, *work),
-            *(ctypes.c_int64(len(self.rim)), *rim, self.coupling.data),
+        self._struct = self._library.struct(
+            "Matrix",
+            nodes=owned,
+            starts=self.starts,
+            columns=self.columns,
+            blocks=self.blocks,
+            mirrors=self.mirrors,
+            inverses=aligned_zeros(owned, size, size),
+            x=aligned_zeros(owned, lanes),
+            t=self._products,
+            interface_count=len(self.interface),
+            interface_nodes=self.interface.astype(np.int64),
+            interface_starts=self.coupling.indptr.astype(np.int64),
+            interface_columns=self.coupling.indices.astype(np.int64),
+            interface_blocks=self.coupling.data,
         )
 
     def complete(self, values: Reals) -> None:
@@ -148,8 +157,7 @@ class Storage:
 
     def call(self, kernel: str, *arrays: Reals | Indices | None) -> None:
         """Run a kernel of ``storage.c``."""
-        arguments = (None if array is None else pointer(array) for array in arrays)
-        getattr(self._library, kernel)(ctypes.byref(self._struct), *arguments)
+        getattr(self._library, kernel)(self._struct, *arrays)
 
     def remote(self, x: PETSc.Vec) -> Reals:
         """The entries of ``x`` at the ``ghosts``, valid until the next call."""

@@ -2,7 +2,7 @@
  *
  * Macros: D dimension, NN nodes in a cell.
  *
- * As in methods/kernels.c, nodal values are pulled back by J^-1. The convective term keeps its
+ * As in viscous.c, nodal values are pulled back by J^-1. The convective term keeps its
  * form on the reference cell, and only the product with the test function needs the metric J^T J.
  * The table has one node more than the cell, the bubble, which gets a force but no matrix.
  *

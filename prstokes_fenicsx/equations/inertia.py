@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from prstokes_fenicsx._base.jit import compile_library
-from prstokes_fenicsx._base.native import pointer, struct
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import FieldLike, Reals, override
 from prstokes_fenicsx.algebra.pattern import Pattern
@@ -77,9 +76,23 @@ class InertiaKernels:
         parts = values_with_bubble(basis, rule.points), gradients_with_bubble(basis, rule.points)
         width = (basis.size + 1) * basis.dim
         table = np.concatenate([part.reshape(count, -1, width) for part in parts], axis=1)
-        sizes = ctypes.c_int64(cells.count), ctypes.c_int64(count)
-        geometry = cells.jacobians, cells.inverses, cells.volumes
-        return struct(*sizes, *geometry, rule.weights, table.mT, self.space.nodes)
+        return self.library.struct(
+            "Element",
+            cells=cells.count,
+            points=count,
+            J=cells.jacobians,
+            K=cells.inverses,
+            volumes=cells.volumes,
+            weights=rule.weights,
+            table=table.mT,
+            nodes=self.space.nodes,
+        )
+
+    def density(self, values: Reals) -> ctypes.Structure:
+        """The ``values`` of the density, (cells, points), as the kernels take them."""
+        if values.strides[0] == 0:
+            return self.library.struct("Density", values=values[:1], stride=0)
+        return self.library.struct("Density", values=values, stride=values.shape[1])
 
 
 def inertia_rules(space: Space, degree: int | None) -> tuple[Rule, Rule]:
@@ -87,13 +100,6 @@ def inertia_rules(space: Space, degree: int | None) -> tuple[Rule, Rule]:
     order = 1 if space.basis.affine else space.dim
     exact = 3 * order - 1
     return cell_rule(space, max(exact, degree or 0)), cell_rule(space, min(exact, 6))
-
-
-def _density_struct(values: Reals) -> ctypes.Structure:
-    uniform = values.strides[0] == 0
-    return struct(
-        values[:1] if uniform else values, ctypes.c_int64(0 if uniform else values.shape[1])
-    )
 
 
 class Inertia(AddedTerm):
@@ -105,7 +111,7 @@ class Inertia(AddedTerm):
         self, kernels: InertiaKernels, density: Density, values: Reals, rate: TimeDerivative
     ) -> None:
         self._kernels, self._rate = kernels, rate
-        self._densities = [_density_struct(v) for v in (values, density.on_cells(kernels.rules[1]))]
+        self._densities = [kernels.density(v) for v in (values, density.on_cells(kernels.rules[1]))]
 
     @override
     def forces(self, u: Reals, strength: float) -> Reals:
@@ -113,8 +119,12 @@ class Inertia(AddedTerm):
         space = kernels.space
         result = np.empty((space.cells.count, space.basis.size + 1, space.dim))
         kernels.library.forces(
-            *map(ctypes.byref, (kernels.elements[0], self._densities[0])),
-            *map(pointer, (weight * (u - past), strength * (u - drift), u, result)),
+            kernels.elements[0],
+            self._densities[0],
+            weight * (u - past),
+            strength * (u - drift),
+            u,
+            result,
         )
         return result
 
@@ -123,9 +133,13 @@ class Inertia(AddedTerm):
         kernels, (weight, _, drift) = self._kernels, self._rate
         wind, carried = strength * (u - drift), strength * newton * u
         kernels.library.matrix(
-            *map(ctypes.byref, (kernels.elements[1], self._densities[1])),
-            ctypes.c_double(weight),
-            *map(pointer, (wind, carried, kernels.pattern.places, entries)),
+            kernels.elements[1],
+            self._densities[1],
+            weight,
+            wind,
+            carried,
+            kernels.pattern.places,
+            entries,
         )
         return strength == 0
 

@@ -3,7 +3,7 @@
 Each form is the momentum residual: it vanishes for all test functions v, while div_h u = 0. It
 comes in parts because v and Ev belong to different spaces; the vector of a part in Ev is
 multiplied by Eᵀ. With ``assembler="ufl"`` DOLFINx assembles these forms, so an edit here shows
-in the flow. By default the kernels of ``kernels.c`` evaluate them, and the tests hold the two
+in the flow. By default the kernels of ``viscous.c`` evaluate them, and the tests hold the two
 against each other.
 """
 

@@ -30,7 +30,8 @@ enum {
 };
 
 /* The padded lengths of a row of `by_point` and of `by_unknown`. */
-const int row_length = WIDE, column_length = SAMPLES;
+int row_length(void) { return WIDE; }
+int column_length(void) { return SAMPLES; }
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8 * LANES)));
 typedef union { lanes v[NV]; double x[WIDE]; } row;
@@ -47,6 +48,7 @@ typedef struct {
   const row (*by_point)[DD];
   const column *by_unknown;
   const int32_t (*nodes)[NN];
+  const int32_t *flux_nodes; /* The D + 1 nodes of a cell whose functions have a divergence. */
   const double (*positions)[D + 1], (*hats)[D]; /* Barycentric; reference gradients of P1. */
 } Element;
 
@@ -294,9 +296,13 @@ static inline void insert(const Element *e, const Target *to, int64_t c, int64_t
 
 /* Add the tangent's matrix to the target. */
 void matrix(const Element *e, const Tangent *t, const Target *to) {
-  enum { POINTS = AFFINE ? 1 : NQ, FACETS = ND - (D + 1) * D }; /* Only facets have a divergence. */
-  double div[ND] = {0};
-  for (int i = FACETS; i < ND; ++i) FOR(a, D) div[i] += e->by_point[0][a * D + a].x[i - CORNERS];
+  enum { POINTS = AFFINE ? 1 : NQ, FLUXES = (D + 1) * D };
+  int flux[FLUXES];
+  double div[FLUXES] = {0};
+  FOR(i, FLUXES) {
+    flux[i] = e->flux_nodes[i / D] * D + i % D;
+    FOR(a, D) div[i] += e->by_point[0][a * D + a].x[flux[i] - CORNERS];
+  }
   for (int64_t c = 0; c < e->cells; ++c) {
     double S[M][DD], C[M][M][NQ], whole[ND][ND];
     row A[WIDE] = {0}, X[M] = {0};
@@ -307,8 +313,8 @@ void matrix(const Element *e, const Tangent *t, const Target *to) {
     FOR(batch, POINTS / BATCH) add_points(e, S, C, batch * BATCH, BATCH, A, X);
     if (POINTS % BATCH) add_points(e, S, C, POINTS - POINTS % BATCH, POINTS % BATCH, A, X);
     with_vertices(e, S, C, A, X, whole);
-    if (to->penalty) for (int i = FACETS; i < ND; ++i) for (int j = FACETS; j < ND; ++j)
-      whole[i][j] += to->penalty[c] * e->volumes[c] * div[i] * div[j];
+    if (to->penalty) FOR(i, FLUXES) FOR(j, FLUXES)
+      whole[flux[i]][flux[j]] += to->penalty[c] * e->volumes[c] * div[i] * div[j];
     insert(e, to, c, places, whole);
   }
 }

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import ctypes
 from pathlib import Path
 
 import numpy as np
 
 from prstokes_fenicsx._base.jit import compile_library
-from prstokes_fenicsx._base.native import aligned_zeros, pointer, struct
+from prstokes_fenicsx._base.native import aligned_zeros
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.algebra.storage import Storage
 from prstokes_fenicsx.linear.interface import Tangent
@@ -35,37 +34,36 @@ class Kernels:
             VERTICES=vertices,
         )
         table = space.basis.gradients(rule.points)[..., vertices:, :].reshape(count, dim * dim, -1)
-        row, column = (
-            ctypes.c_int.in_dll(self._library, f"{name}_length").value for name in ("row", "column")
-        )
+        row, column = self._library.row_length(), self._library.column_length()
         by_point, by_unknown = aligned_zeros(count, dim * dim, row), aligned_zeros(row, column)
         by_point[..., : table.shape[2]] = table
         by_unknown[: table.shape[2], : dim * dim * count] = table.T.reshape(table.shape[2], -1)
-        self._element = struct(
-            ctypes.c_int64(cells.count),
-            cells.jacobians,
-            cells.inverses,
-            cells.volumes,
-            rule.weights,
-            frame,
-            by_point,
-            by_unknown,
-            space.nodes,
-            space.basis.positions,
-            barycentric_gradients(dim),
+        self._element = self._library.struct(
+            "Element",
+            cells=cells.count,
+            J=cells.jacobians,
+            K=cells.inverses,
+            volumes=cells.volumes,
+            weights=rule.weights,
+            frame=frame,
+            by_point=by_point,
+            by_unknown=by_unknown,
+            nodes=space.nodes,
+            flux_nodes=space.basis.flux_nodes,
+            positions=space.basis.positions,
+            hats=barycentric_gradients(dim),
         )
 
-    def strain(self, local: Reals, out: Reals | None = None) -> Reals:
-        """The strain of the function with the nodal values ``local``, by component and point."""
-        out = np.empty(self._shape) if out is None else out
-        self._library.strain(ctypes.byref(self._element), pointer(local), pointer(out))
-        return out
+    def strain(self, local: Reals) -> Reals:
+        """The strain of the function with the nodal values ``local``: (components, points)."""
+        strain = np.empty(self._shape)
+        self._library.strain(self._element, local, strain)
+        return strain
 
     def action(self, factor: Reals, stress: Reals) -> Reals:
         """The owned array of ∫ factor stress : strain(v), for the basis functions v."""
         local = np.zeros((self.space.local, self.space.dim))
-        arrays = map(pointer, (factor, stress, local))
-        self._library.action(ctypes.byref(self._element), *arrays)
+        self._library.action(self._element, factor, stress, local)
         return self.space.summed(local)
 
     def assemble(
@@ -82,14 +80,16 @@ class Kernels:
         On each cell, ``penalty`` weighs ∫ div u div v and ``shift`` is added to the diagonal.
         """
         matrix.blocks.fill(0)
-        target = struct(
-            matrix.starts,
-            matrix.columns,
-            matrix.blocks,
-            constraints.index,
-            constraints.table,
-            penalty,
-            shift,
-            ctypes.c_double(scale),
+        target = self._library.struct(
+            "Target",
+            starts=matrix.starts,
+            columns=matrix.columns,
+            blocks=matrix.blocks,
+            constraint=constraints.index,
+            projectors=constraints.table,
+            penalty=penalty,
+            shift=shift,
+            scale=scale,
         )
-        self._library.matrix(*map(ctypes.byref, (self._element, struct(*tangent), target)))
+        law = self._library.struct("Tangent", **tangent._asdict())
+        self._library.matrix(self._element, law, target)

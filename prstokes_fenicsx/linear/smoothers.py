@@ -113,12 +113,12 @@ class GaussSeidel(Smoother):
     def refresh(self) -> None:
         s = self._storage
         self._matrix.getDiagonal(self.residual)
-        diagonal = self.residual.array_r.reshape(-1, s.size)[s.rim]
+        diagonal = self.residual.array_r.reshape(-1, s.size)[s.interface]
         theirs = s.remote(self.residual)
         weights = np.where(theirs > 0, theirs, np.inf) ** -0.5
         outside = np.sqrt(diagonal.clip(0)) * (abs(s.coupling) @ weights).reshape(-1, s.size)
         extra = np.zeros((s.owned, s.size))
-        extra[s.rim] = (outside / 2 - 0.45 * diagonal).clip(0)
+        extra[s.interface] = (outside / 2 - 0.45 * diagonal).clip(0)
         s.call("invert", extra)
 
     @override

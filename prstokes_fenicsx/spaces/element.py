@@ -103,6 +103,7 @@ class Basis:
         dofs = [e for group in self._scalar.entity_dofs for e in group]
         pairs = zip(entities, dofs, strict=True)
         self.positions = np.array([np.eye(dim + 1)[e].mean(axis=0) for e, has in pairs if has])
+        self.flux_nodes = np.array(self._scalar.entity_dofs[dim - 1], dtype=np.int32).ravel()
         self.correction = None if self.affine else self._corrections()
 
     def shapes(self, points: Reals) -> Reals:
