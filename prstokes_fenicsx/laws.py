@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from prstokes_fenicsx._base.types import Expr, FieldLike
+from prstokes_fenicsx._base.types import Expr, FieldLike, override
 
 Values = Mapping[str, Expr]
 
@@ -50,28 +50,29 @@ class Law:
     """The base of all laws. Plain numbers are checked here, and fields by each solve."""
 
     def __init__(self, **coefficients: Coefficient) -> None:
-        self._coefficients = coefficients
+        self.coefficients = coefficients
         for name, coefficient in coefficients.items():
             if isinstance(coefficient.value, Real):
-                coefficient.check(float(coefficient.value), self._label(name))
+                coefficient.check(float(coefficient.value), self.label(name))
             elif not (callable(coefficient.value) or isinstance(coefficient.value, np.ndarray)):
                 raise TypeError(
-                    f"{self._label(name)} must be a number or a scalar field, "
+                    f"{self.label(name)} must be a number or a scalar field, "
                     f"not {type(coefficient.value).__name__}."
                 )
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={c.value}" for name, c in self._coefficients.items())
+        arguments = ", ".join(f"{name}={c.value}" for name, c in self.coefficients.items())
         return f"{type(self).__name__}({arguments})"
 
-    def _label(self, name: str) -> str:
+    def label(self, name: str) -> str:
+        """How an error message names a coefficient."""
         return f"The coefficient {name} of {type(self).__name__}"
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         """ν at t = |Q|, given the coefficients ``c`` and whether Q is the symmetric gradient."""
         raise NotImplementedError
 
-    def _stress(self, Q: Expr) -> Expr | None:
+    def stress(self, Q: Expr) -> Expr | None:
         """A(Q), if it is not ν(|Q|) Q."""
         return None
 
@@ -82,7 +83,8 @@ class RLaplace(Law):
     def __init__(self, r: FieldLike, eps: FieldLike = 0) -> None:
         super().__init__(r=Coefficient(r, 1.0), eps=_nonnegative(eps))
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return (c["eps"] * c["eps"] + t * t) ** ((c["r"] - 2) / 2)
 
 
@@ -92,7 +94,8 @@ class ShiftedRLaplace(Law):
     def __init__(self, r: FieldLike, eps: FieldLike) -> None:
         super().__init__(r=Coefficient(r, 1.0), eps=_nonnegative(eps))
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return (c["eps"] + t) ** (c["r"] - 2)
 
 
@@ -103,7 +106,8 @@ class NFunction(Law):
         super().__init__()
         self._dphi = _function(dphi, "dphi")
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return self._dphi(t) / t
 
 
@@ -116,13 +120,15 @@ class TensorLaw(Law):
     def __init__(self, A: Callable[[Expr], Expr], structure: Law) -> None:
         if not isinstance(structure, Law):
             raise TypeError(f"structure must be a law, not {type(structure).__name__}.")
-        super().__init__(**structure._coefficients)
+        super().__init__(**structure.coefficients)
         self._A, self._structure = _function(A, "A"), structure
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
-        return self._structure._nu(t, c, symmetric)
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+        return self._structure.nu(t, c, symmetric)
 
-    def _stress(self, Q: Expr) -> Expr:
+    @override
+    def stress(self, Q: Expr) -> Expr:
         return self._A(Q)
 
 
@@ -132,7 +138,8 @@ class _Fluid(Law):
     def _eta(self, rate: Expr, c: Values) -> Expr:
         raise NotImplementedError
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return 2 * self._eta(math.sqrt(2) * t, c) if symmetric else self._eta(t, c)
 
 
@@ -236,10 +243,12 @@ class Friction(Law):
     def __init__(self, friction: FieldLike, exponent: FieldLike) -> None:
         super().__init__(friction=_nonnegative(friction), exponent=Coefficient(exponent))
 
-    def _label(self, name: str) -> str:
+    @override
+    def label(self, name: str) -> str:
         return f"The {name} of Slip"
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return c["friction"] * t ** (c["exponent"] - 1)
 
 
@@ -249,8 +258,10 @@ class Spring(Law):
     def __init__(self, stiffness: FieldLike) -> None:
         super().__init__(stiffness=_nonnegative(stiffness))
 
-    def _label(self, name: str) -> str:
+    @override
+    def label(self, name: str) -> str:
         return f"The {name} of Traction"
 
-    def _nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
+    @override
+    def nu(self, t: Expr, c: Values, symmetric: bool) -> Expr:
         return c["stiffness"]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
-from prstokes_fenicsx._base.types import FieldLike, Reals
+from prstokes_fenicsx._base.types import FieldLike, Reals, override
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 from prstokes_fenicsx.meshes.quadrature import Rule
@@ -25,19 +25,20 @@ class Load:
 
     __array_ufunc__ = None  # Makes ``array + load`` call ``__radd__``.
 
-    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+    def assembler(self, space: Space, rule: Rule) -> Assembler:
         """Check the load against ``space`` and make ready to assemble it."""
         raise NotImplementedError
 
-    def _body_forces(self, cells: Cells) -> list[Field]:
+    def body_forces(self, cells: Cells) -> list[Field]:
         """The parts of the load that are a force at every point."""
         return []
 
-    def _integrands(self, cells: Cells) -> list[Field]:
+    def integrands(self, cells: Cells) -> list[Field]:
         """What a single load integrates: vector fields against v, and matrix fields against ∇v."""
-        return self._body_forces(cells)
+        return self.body_forces(cells)
 
-    def _summands(self) -> list[Load]:
+    def summands(self) -> list[Load]:
+        """The single loads of a sum."""
         return [self]
 
     def __add__(self, other: Load | FieldLike) -> Load:
@@ -54,17 +55,20 @@ def as_load(f: Load | FieldLike) -> Load:
 
 class _Sum(Load):
     def __init__(self, *loads: Load) -> None:
-        self._parts = [part for load in loads for part in load._summands()]
+        self._parts = [part for load in loads for part in load.summands()]
 
-    def _summands(self) -> list[Load]:
+    @override
+    def summands(self) -> list[Load]:
         return self._parts
 
-    def _assembler(self, space: Space, rule: Rule) -> Assembler:
-        parts = [part._assembler(space, rule) for part in self._parts]
+    @override
+    def assembler(self, space: Space, rule: Rule) -> Assembler:
+        parts = [part.assembler(space, rule) for part in self._parts]
         return lambda hat_load: np.asarray(sum(part(hat_load) for part in parts))
 
-    def _body_forces(self, cells: Cells) -> list[Field]:
-        return [force for part in self._parts for force in part._body_forces(cells)]
+    @override
+    def body_forces(self, cells: Cells) -> list[Field]:
+        return [force for part in self._parts for force in part.body_forces(cells)]
 
 
 def _integral(field: Field, space: Space, rule: Rule) -> Assembler:
@@ -87,10 +91,12 @@ class BodyForce(Load):
     def __init__(self, f: FieldLike) -> None:
         self._f = f
 
-    def _assembler(self, space: Space, rule: Rule) -> Assembler:
-        return _integral(self._body_forces(space.cells)[0], space, rule)
+    @override
+    def assembler(self, space: Space, rule: Rule) -> Assembler:
+        return _integral(self.body_forces(space.cells)[0], space, rule)
 
-    def _body_forces(self, cells: Cells) -> list[Field]:
+    @override
+    def body_forces(self, cells: Cells) -> list[Field]:
         return [Field(self._f, cells, (cells.dim,), "The force f")]
 
 
@@ -100,15 +106,17 @@ class StressLoad(Load):
     def __init__(self, G: FieldLike) -> None:
         self._G = G
 
-    def _assembler(self, space: Space, rule: Rule) -> Assembler:
-        if space.basis.kind == "cr":
+    @override
+    def assembler(self, space: Space, rule: Rule) -> Assembler:
+        if space.element.kind == "cr":
             raise ValueError(
                 'The method "standard" cannot take a StressLoad, as its test functions are not '
                 "continuous. Give it the force -div G, or choose a pressure-robust method."
             )
-        return _integral(self._integrands(space.cells)[0], space, rule)
+        return _integral(self.integrands(space.cells)[0], space, rule)
 
-    def _integrands(self, cells: Cells) -> list[Field]:
+    @override
+    def integrands(self, cells: Cells) -> list[Field]:
         return [Field(self._G, cells, (cells.dim, cells.dim), "The stress G of StressLoad")]
 
 
@@ -121,7 +129,8 @@ class PointForces(Load):
     def __init__(self, points: npt.ArrayLike, forces: npt.ArrayLike) -> None:
         self._points, self._forces = points, forces
 
-    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+    @override
+    def assembler(self, space: Space, rule: Rule) -> Assembler:
         cells = space.cells
         points = shared_array(cells, self._points, "The array of points of PointForces")
         forces = shared_array(cells, self._forces, "The array of forces of PointForces")
@@ -135,7 +144,7 @@ class PointForces(Load):
             raise ValueError(f"The point {outside} of PointForces lies outside the mesh.")
         # A point between cells is shared equally among them, whichever ranks they are on.
         shares = (forces / hits.counts[:, None])[hits.points]
-        table, jacobians = space.basis.values(hits.reference), cells.jacobians[hits.cells]
+        table, jacobians = space.element.values(hits.reference), cells.jacobians[hits.cells]
         moments = space.tested(np.einsum("pi,pia,panj->pnj", shares, jacobians, table), hits.cells)
         nodal = space.summed(sum_by(space.nodes[hits.cells], moments, space.local))
         work = point_work(cells, hits.cells, hits.reference, shares)

@@ -32,11 +32,11 @@ from prstokes_fenicsx.equations.ufl_inertia import FormAdditions
 from prstokes_fenicsx.equations.ufl_momentum import FormMomentum
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.io.restart.state import SavedState
-from prstokes_fenicsx.io.restart.tables import Groups
+from prstokes_fenicsx.io.restart.tables import NamedTags
 from prstokes_fenicsx.laws import Law
 from prstokes_fenicsx.linear.choice import LINEAR_SOLVERS, PRECONDITIONERS, Preferences
 from prstokes_fenicsx.linear.operators import MethodMatrices
-from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.solver import LinearSolver
 from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.meshes.cells import Cells
@@ -144,7 +144,7 @@ class StokesProblem:
                 _choice(preconditioner, PRECONDITIONERS, "preconditioner"),
                 _choice(linear_solver, LINEAR_SOLVERS, "linear_solver"),
                 nonlinear_solver == "kacanov",
-                Prefixed(petsc_options_prefix, petsc_options),
+                UserOptions(petsc_options_prefix, petsc_options),
             )
             self._controls = _controls(
                 nonlinear_solver, rtol, max_iterations, monitor, cells.comm.rank
@@ -153,26 +153,30 @@ class StokesProblem:
         self._law, self._load = law, None if f is None else as_load(f)
         self._added = density, extra, facet_tags
         self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
-        self._groups = Groups(facet_tags, dict(names or {}))
+        self._groups = NamedTags(facet_tags, dict(names or {}))
 
-    def _build(self, scheme: Discretisation) -> None:
+    def _build(self, discretisation: Discretisation) -> None:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
-        material = Material(self._law, scheme.cells, scheme.method.symmetric)
-        weak_form = WeakForm(scheme, material, self._load)
+        material = Material(self._law, discretisation.cells, discretisation.method.symmetric)
+        weak_form = WeakForm(discretisation, material, self._load)
         forms = MethodForms(weak_form, self._load) if self._assembler == "ufl" else None
         additions = (FormAdditions if forms else Additions)(weak_form, *self._added)
         self._forms, self._additions = forms, additions
-        self._scheme, self._weak_form, self._matrices = scheme, weak_form, MethodMatrices(weak_form)
+        self._discretisation, self._weak_form, self._matrices = (
+            discretisation,
+            weak_form,
+            MethodMatrices(weak_form),
+        )
         self._linear = LinearSolver(self._matrices, self._preferences)
 
     def _follow_mesh(self) -> None:
         """Take up the mesh's present coordinates. Earlier solutions keep the earlier ones."""
-        scheme, matrices, linear = self._scheme, self._matrices, self._linear
-        if scheme.cells.has_moved():
-            self._build(scheme.moved())
+        discretisation, matrices, linear = self._discretisation, self._matrices, self._linear
+        if discretisation.cells.has_moved():
+            self._build(discretisation.moved())
             self._matrices.inherit(matrices)
             linear.destroy()
-            scheme.destroy()
+            discretisation.destroy()
 
     def solve(self, initial: Solution | SavedState | None = None) -> Solution:
         """Solve with the present coordinates of the mesh, and the present values of all fields.
@@ -183,7 +187,7 @@ class StokesProblem:
         Raises:
             ConvergenceError: If the iteration fails. It carries the last iterate.
         """
-        PETSc.garbage_cleanup(self._scheme.comm)
+        PETSc.garbage_cleanup(self._discretisation.comm)
         self._follow_mesh()
         start = None if initial is None else self._start(initial)
         return self._solved(start, self._momentum(None))
@@ -199,13 +203,15 @@ class StokesProblem:
         Raises:
             ConvergenceError: If the iteration fails. ``previous`` stays as it was.
         """
-        with on_all_ranks(self._scheme.comm):
+        with on_all_ranks(self._discretisation.comm):
             dt = checked_step(dt)
-        PETSc.garbage_cleanup(self._scheme.comm)
+        PETSc.garbage_cleanup(self._discretisation.comm)
         self._follow_mesh()
-        scheme, tested = self._scheme, self._weak_form.tested
-        step = BackwardStep(self._timeline(previous), dt, scheme.space(scheme.method.smooth))
-        start, euler = step.guess(scheme.unknowns), step.derivative(tested, order=1)
+        discretisation, tested = self._discretisation, self._weak_form.tested
+        step = BackwardStep(
+            self._timeline(previous), dt, discretisation.space(discretisation.method.smooth)
+        )
+        start, euler = step.guess(discretisation.unknowns), step.derivative(tested, order=1)
         momentum = self._momentum(step.derivative(tested, step.order))
         solution = self._solved(start, momentum, step)
         if step.order > 1 and momentum and momentum.overshoots(solution._flow.u, euler):
@@ -231,7 +237,7 @@ class StokesProblem:
         else:
             equations = momentum.system
             iteration = ContinuedIteration(momentum, self._linear, self._controls)
-        failure, conditions = iteration.run(start), self._scheme.conditions
+        failure, conditions = iteration.run(start), self._discretisation.conditions
         state, pieces = iteration.state, conditions.pieces
         state.points[0].check_monotone()
         p = state.p - (pieces.means(state.p) * conditions.closed)[pieces.of_cell]
@@ -240,7 +246,9 @@ class StokesProblem:
         inner = cell_forces(equations, state.stresses()[0], forces)
         reactions = Reactions(equations, state.stresses(), p, forces)
         given, tractions = equations.given, self._tractions(reactions)
-        flow = DiscreteFlow(self._scheme, material, given, state.u, p, inner, floor, tractions)
+        flow = DiscreteFlow(
+            self._discretisation, material, given, state.u, p, inner, floor, tractions
+        )
         past = (step.time, step.earlier) if step else ()
         solution = Solution(flow, reactions, iteration.history, self._groups, *past)
         if failure is not None:
@@ -254,30 +262,30 @@ class StokesProblem:
         """What natural conditions ask of the law's stress, unless ``extra`` adds one of its own."""
         if self._additions.extra is not None and self._additions.extra.has_stress:
             return None
-        return wanted_tractions(self._scheme.conditions, reactions.known, self._load)
+        return wanted_tractions(self._discretisation.conditions, reactions.known, self._load)
 
     def _own_flow(self, solution: Solution, name: str) -> DiscreteFlow:
-        if solution._flow.scheme.cells.msh is not self._scheme.cells.msh:
+        if solution._flow.discretisation.cells.msh is not self._discretisation.cells.msh:
             raise ValueError(f"{name} is a solution on another mesh than the problem's.")
         return solution._flow
 
     def _start(self, initial: Solution | SavedState) -> tuple[Reals, Reals]:
         """The unknowns and the pressure of an earlier solution, in this method's space."""
         if isinstance(initial, SavedState):
-            return initial._start(self._scheme.unknowns)
+            return initial._start(self._discretisation.unknowns)
         if not isinstance(initial, Solution):
             kind = type(initial).__name__
             raise TypeError(f"initial must be a Solution or a loaded state, not {kind}.")
-        flow, space = initial._flow, self._scheme.unknowns
+        flow, space = initial._flow, self._discretisation.unknowns
         if initial.mesh is not space.cells.msh:
             return transferred(flow.space, flow.smooth, flow.pressure, space)
-        if flow.scheme.unknowns.basis is space.basis:
+        if flow.discretisation.unknowns.element is space.element:
             return flow.u, flow.p
         return converted(flow.smooth[: flow.space.owned], flow.space, space).ravel(), flow.p
 
     def _timeline(self, previous: Solution | SavedState | FieldLike | None) -> Timeline:
         """The levels that a step starts from, in the space of this method's conforming velocity."""
-        smooth = self._scheme.space(self._scheme.method.smooth)
+        smooth = self._discretisation.space(self._discretisation.method.smooth)
         if isinstance(previous, SavedState):
             return previous._timeline(smooth)
         if not isinstance(previous, Solution):
@@ -288,8 +296,8 @@ class StokesProblem:
     def destroy(self) -> None:
         """Free the PETSc objects now. Solutions stay valid, and a later solve builds anew."""
         self._linear.destroy()
-        self._scheme.destroy()
-        PETSc.garbage_cleanup(self._scheme.comm)
+        self._discretisation.destroy()
+        PETSc.garbage_cleanup(self._discretisation.comm)
 
     def __enter__(self) -> StokesProblem:
         return self

@@ -52,7 +52,7 @@ class Series:
         """
         if not isinstance(solution, Solution):
             raise TypeError(f"A series takes a Solution, not {type(solution).__name__}.")
-        comm = solution._flow.scheme.cells.comm
+        comm = solution._flow.discretisation.cells.comm
         with on_all_ranks(comm):
             time = self._new_time(solution.time if time is None else time)
         path, degree, time = comm.bcast((self._path, self._degree, time))

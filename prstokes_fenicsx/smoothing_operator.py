@@ -14,7 +14,7 @@ from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE, checked_degree
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
-from prstokes_fenicsx.spaces.element import basis
+from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
 from prstokes_fenicsx.spaces.transfers import smoothing_matrix
 
@@ -52,8 +52,8 @@ class SmoothingOperator:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(V).__name__}.")
         cells = Cells(V.mesh)
-        crouzeix_raviart = basis(cells.dim, "cr")
-        if V.ufl_element() != crouzeix_raviart.element or V.component():
+        crouzeix_raviart = element_of(cells.dim, "cr")
+        if V.ufl_element() != crouzeix_raviart.ufl or V.component():
             raise ValueError(
                 f'V must be the Crouzeix-Raviart space ("CR", 1, ({cells.dim},)), and not a part '
                 "of a mixed space; collapse such a part first."
@@ -61,7 +61,7 @@ class SmoothingOperator:
         degree = checked_degree(quadrature_degree) or DATA_DEGREE
         PETSc.garbage_cleanup(cells.comm)
         self._source = Space(cells, crouzeix_raviart, V)
-        self._target = Space(cells, basis(cells.dim, "smoothed"))
+        self._target = Space(cells, element_of(cells.dim, "smoothed"))
         boundary = Boundary(self._source, facet_tags, names)
         nowhere = np.zeros(boundary.count, dtype=bool)
         is_empty = isinstance(dirichlet, list | tuple) and not dirichlet
@@ -83,7 +83,7 @@ class SmoothingOperator:
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
         source = self._source
-        if u.function_space.mesh is not source.V.mesh or u.ufl_element() != source.basis.element:
+        if u.function_space.mesh is not source.V.mesh or u.ufl_element() != source.element.ufl:
             raise ValueError("u must belong to the operator's Crouzeix-Raviart space and mesh.")
         values = u.x.array[: source.owned * source.dim]
         return self._target.function(multiply(self.matrix, values), "smoothed")

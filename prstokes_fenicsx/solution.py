@@ -14,10 +14,10 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.types import Expr, FieldLike, Place, Reals
-from prstokes_fenicsx.equations.stepping import Level, Timeline
+from prstokes_fenicsx.equations.stepping import TimeLevel, Timeline
 from prstokes_fenicsx.io.plot.figure import plot_flow
 from prstokes_fenicsx.io.restart.state import save_state
-from prstokes_fenicsx.io.restart.tables import Groups, StateContents
+from prstokes_fenicsx.io.restart.tables import NamedTags, StateContents
 from prstokes_fenicsx.io.write.formats import write_flow
 from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
 from prstokes_fenicsx.meshes.search import shared_array
@@ -56,14 +56,14 @@ class Solution:
         flow: DiscreteFlow,
         reactions: Reactions,
         history: Sequence[Step],
-        groups: Groups,
+        groups: NamedTags,
         time: float = 0.0,
-        earlier: tuple[Level, ...] = (),
+        earlier: tuple[TimeLevel, ...] = (),
     ) -> None:
-        self._flow, self._reactions, self._scheme = flow, reactions, flow.scheme
-        self._cells = flow.scheme.cells
+        self._flow, self._reactions, self._discretisation = flow, reactions, flow.discretisation
+        self._cells = flow.discretisation.cells
         self.mesh: Mesh = self._cells.msh
-        self.u: fem.Function = flow.scheme.unknowns.function(flow.u, "u")
+        self.u: fem.Function = flow.discretisation.unknowns.function(flow.u, "u")
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
         self.time: float = time
@@ -73,7 +73,7 @@ class Solution:
     def _timeline(self) -> Timeline:
         """What ``step`` needs to go on from here."""
         flow = self._flow
-        newest = Level(0.0, flow.smooth[: flow.space.owned], flow.p, self._cells.corners)
+        newest = TimeLevel(0.0, flow.smooth[: flow.space.owned], flow.p, self._cells.corners)
         return Timeline(self.time, (newest, *self._earlier))
 
     def _refuse_moved(self, name: str) -> None:
@@ -102,17 +102,17 @@ class Solution:
 
     @cached_property
     def _pressure(self) -> fem.Function:
-        return pressure_function(self._scheme, self._flow.pressure)
+        return pressure_function(self._discretisation, self._flow.pressure)
 
     @cached_property
     def dx(self) -> ufl.Measure:
         """The measure with a quadrature rule on each sub-simplex of the barycentric split."""
-        return split_measure(self._cells.msh, max(self._scheme.degree or 0, DATA_DEGREE))
+        return split_measure(self._cells.msh, max(self._discretisation.degree or 0, DATA_DEGREE))
 
     @cached_property
     def _strain(self) -> tuple[Expr, Expr, Expr]:
         """Q, |Q|, and |Q| kept away from zero as in the solve."""
-        method = self._scheme.method
+        method = self._discretisation.method
         Q = method.strain(self.u, self._velocity if method.symmetric else None)
         t = ufl.sqrt(ufl.inner(Q, Q))
         return Q, t, ufl.max_value(t, fem.Constant(self._cells.msh, self._flow.floor))
@@ -153,23 +153,23 @@ class Solution:
 
     def flux(self, on: Place = None) -> float:
         """Return the outward flux through a place."""
-        boundary, space = self._scheme.boundary, self._scheme.unknowns
+        boundary, space = self._discretisation.boundary, self._discretisation.unknowns
         means = space.ghosted(self._flow.u)[space.facets[boundary.cell, boundary.side]]
         fluxes = boundary.areas * (means * boundary.normals).sum(axis=1)
         return total(self._cells.comm, fluxes[boundary.select(on)])
 
     def force(self, on: Place = None) -> Reals:
         """Return the force of the fluid on a place, -∫ σn, from the residual."""
-        return self._reactions.force(self._scheme.boundary.select(on))
+        return self._reactions.force(self._discretisation.boundary.select(on))
 
     def mean_pressure(self, on: Place = None) -> float:
         """Return the mean of -n·σn over a place; on a ``FlowRate``, the pressure that it needs."""
-        return self._reactions.mean_pressure(self._scheme.boundary.select(on))
+        return self._reactions.mean_pressure(self._discretisation.boundary.select(on))
 
     def wall_shear_stress(self, on: Place = None) -> fem.Function:
         """Return the fluid's tangential stress on a place: a P1 vector field, zero elsewhere."""
         self._refuse_moved("wall_shear_stress")
-        return self._reactions.shear_stress(self._scheme.boundary.select(on))
+        return self._reactions.shear_stress(self._discretisation.boundary.select(on))
 
     def stream_function(self) -> fem.Function:
         """Return ψ with u = (∂ψ/∂y, -∂ψ/∂x), in 2D. It is zero at the lowest leftmost vertex."""

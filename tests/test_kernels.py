@@ -46,17 +46,23 @@ def test_residual_is_that_of_the_form(dim, method):
     msh = box(dim, 2, shake=0.15)
     options = {"method": method, "f": swirl(msh), "quadrature_degree": 5}
     equations, state = randomised(prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), **options))
-    scheme, dx, kind = equations.scheme, split_measure(msh, 5), equations.scheme.method.smooth
+    discretisation, dx, kind = (
+        equations.discretisation,
+        split_measure(msh, 5),
+        equations.discretisation.method.smooth,
+    )
 
     def functions(values):
-        W = scheme.space(kind)
-        smooth = Correction(msh).tabulated(W, W.ghosted(scheme.mapped(values, kind, None)))
-        return smooth if method == "conforming" else scheme.unknowns.function(values, "u"), smooth
+        W = discretisation.space(kind)
+        smooth = Correction(msh).tabulated(W, W.ghosted(discretisation.mapped(values, kind, None)))
+        return smooth if method == "conforming" else discretisation.unknowns.function(
+            values, "u"
+        ), smooth
 
     test = equations.admissible(np.cos(np.arange(len(state.u))))
     load = lambda w: ufl.dot(options["f"], w) * dx  # noqa: E731
-    p = scheme.cells.function(state.p, "p")
-    parts = scheme.method.form(A, load, *functions(state.u), p, *functions(test), dx)
+    p = discretisation.cells.function(state.p, "p")
+    parts = discretisation.method.form(A, load, *functions(state.u), p, *functions(test), dx)
     found = -msh.comm.allreduce(state.residual()[0] @ test)
     assert found == pytest.approx(integral(sum(parts)), rel=1e-11)
 

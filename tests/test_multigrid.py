@@ -87,8 +87,8 @@ def test_a_wall_whose_friction_all_but_stops_the_fluid():
 
 def test_lines_are_whole_columns_on_any_partition():
     problem = lid_problem(moved(box(3, (3, 3, 7)), np.diag([50.0, 1.0, 0.05])))
-    p1 = problem._scheme.space("p1")
-    labels = find_lines(p1, problem._scheme.space("cr")).labels[: p1.owned]
+    p1 = problem._discretisation.space("p1")
+    labels = find_lines(p1, problem._discretisation.space("cr")).labels[: p1.owned]
     rows = np.vstack(WORLD.allgather(np.column_stack([labels, p1.coordinates()[:, :2].round(6)])))
     columns = len(np.unique(rows[:, 1:], axis=0))
     assert len(np.unique(rows, axis=0)) == columns == 16

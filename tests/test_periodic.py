@@ -31,7 +31,7 @@ from flows import (
 from prstokes_fenicsx.algebra.lines import find_lines
 from prstokes_fenicsx.meshes.arrays import joined_mesh, mesh_arrays
 from prstokes_fenicsx.meshes.cells import Cells, is_periodic
-from prstokes_fenicsx.spaces.element import basis
+from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
 from viewers import read
 
@@ -240,8 +240,8 @@ def test_a_thin_slab_on_a_slope_has_the_exact_flow(dim):
 def test_lines_cross_the_seam():
     """The cells are thin along the shift, so each row of vertices, or of centres, is one line."""
     cells = Cells(prs.periodic_mesh(moved(box(2, (8, 3)), np.diag([0.01, 1])), [(0.01, 0)]).mesh)
-    p1 = Space(cells, basis(2, "p1"))
-    lines = find_lines(p1, Space(cells, basis(2, "cr")))
+    p1 = Space(cells, element_of(2, "p1"))
+    lines = find_lines(p1, Space(cells, element_of(2, "cr")))
     assert len(set(WORLD.allreduce(lines.labels[: p1.owned].tolist()))) == 4 + 3
     assert WORLD.allreduce(len(lines.bridged[0])) == 2 * 8 * 3
 

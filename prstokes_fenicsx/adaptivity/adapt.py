@@ -90,7 +90,7 @@ def _solved(build: Build, tagged: TaggedMesh, initial: Solution | None) -> Solut
     with on_all_ranks(tagged.cells.comm):
         if not isinstance(problem, StokesProblem):
             raise TypeError(f"build must return a StokesProblem, not {type(problem).__name__}.")
-        if problem._scheme.cells.msh is not tagged.msh:
+        if problem._discretisation.cells.msh is not tagged.msh:
             raise ValueError(
                 "build must return a problem on the mesh that it is given, and not on another, "
                 "such as the first mesh or a periodic copy."
@@ -103,7 +103,7 @@ def _next_mesh(
     tagged: TaggedMesh, solution: Solution, tol: float, limit: float, snap: Snap | None
 ) -> tuple[TaggedMesh, bool]:
     """A finer mesh within the ``limit`` of cells, or the same; and whether the limit shaped it."""
-    marking = Marking(solution._scheme, solution._estimate.squares)
+    marking = Marking(solution._discretisation, solution._estimate.squares)
     reduction = _AIM * tol / solution.error_estimate()
     added, limited = marking.cells_to_add(reduction, _GROWTH), False
     while added >= 1 and tagged.count < limit:

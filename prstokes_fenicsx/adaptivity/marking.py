@@ -43,11 +43,18 @@ class Marking:
         count: The number of cells now.
     """
 
-    def __init__(self, scheme: Discretisation, squares: Reals) -> None:
-        self._scheme, self._cells, self._squares = scheme, scheme.cells, squares
-        order = 2 if scheme.method.unknowns == "full" else 1
+    def __init__(self, discretisation: Discretisation, squares: Reals) -> None:
+        self._discretisation, self._cells, self._squares = (
+            discretisation,
+            discretisation.cells,
+            squares,
+        )
+        order = 2 if discretisation.method.unknowns == "full" else 1
         self._rate = 2 * order / self._cells.dim
-        self._sum, self.count = total(scheme.comm, squares), int(total(scheme.comm, len(squares)))
+        self._sum, self.count = (
+            total(discretisation.comm, squares),
+            int(total(discretisation.comm, len(squares))),
+        )
         self._weights = (squares * self.count / self._sum) ** (1 / (1 + self._rate))
 
     def _least_parts(self, enough: Callable[[Reals], bool]) -> Reals:
@@ -83,9 +90,9 @@ class Marking:
         # The typical η² is the one that all cells would have, were the error evenly spread.
         typical = total(comm, self._weights) / self.count
         levels = (1 + self._rate) * np.log((self._weights / typical).clip(1e-10))
-        around = vertex_means(self._scheme, levels[:, None].repeat(dim + 1, axis=1))
+        around = vertex_means(self._discretisation, levels[:, None].repeat(dim + 1, axis=1))
         wider = vertex_means(
-            self._scheme, around.mean(axis=1, keepdims=True).repeat(dim + 1, axis=1)
+            self._discretisation, around.mean(axis=1, keepdims=True).repeat(dim + 1, axis=1)
         )
         excess = (around - np.log(_OUTLIER)).clip(0) * (around - wider > np.log(_PEAK))
         halvings = excess / np.log(_SINGULAR_GAIN)

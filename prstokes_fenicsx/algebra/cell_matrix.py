@@ -32,10 +32,10 @@ class Parents(NamedTuple):
     @classmethod
     def of(cls, space: Space, other: Space) -> Parents:
         """The embedding of ``other`` if that is P1, and else the copy of the common nodes."""
-        positions = space.basis.positions
-        related = np.isclose(positions[:, None], other.basis.positions).all(axis=2)
+        positions = space.element.positions
+        related = np.isclose(positions[:, None], other.element.positions).all(axis=2)
         nodes = np.full((space.local, space.dim), -1, dtype=np.int32)
-        for node, row in enumerate(positions > 0 if other.basis.kind == "p1" else related):
+        for node, row in enumerate(positions > 0 if other.element.kind == "p1" else related):
             nodes[space.nodes[:, node], : row.sum()] = other.nodes[:, row]
         return cls(nodes, 1 / (nodes >= 0).sum(axis=1).clip(1))
 
@@ -52,7 +52,7 @@ class CellMatrix(BlockMatrix):
     """
 
     def __init__(self, space: Space, extra: Sequence[Blocks], symmetric: bool) -> None:
-        a, b = (space.nodes[:, index].ravel() for index in np.tril_indices(space.basis.size, -1))
+        a, b = (space.nodes[:, index].ravel() for index in np.tril_indices(space.element.size, -1))
         ghosts = np.arange(space.owned, space.local, dtype=np.int32)
         pairs = np.append(np.maximum(a, b), ghosts), np.append(np.minimum(a, b), ghosts)
         shared = pairs[0] >= space.owned

@@ -15,20 +15,20 @@ from prstokes_fenicsx.spaces.constraints import FIXED, Constraints
 from prstokes_fenicsx.spaces.space import Space
 
 
-def stars(limits: Constraints, p1: Space, lines: Lines) -> Patches:
+def stars(constraints: Constraints, p1: Space, lines: Lines) -> Patches:
     """The vertices' stars, merged along ``lines``. Each goes to the rank that owns its label."""
-    space = limits.space
+    space = constraints.space
     occurrence = np.full(space.local, -1)
     occurrence[space.nodes.ravel()] = np.arange(space.nodes.size)
-    cell, place = np.divmod(occurrence[occurrence >= 0], space.basis.size)
-    node, vertex = np.nonzero(space.basis.positions[place] > 0)
+    cell, place = np.divmod(occurrence[occurrence >= 0], space.element.size)
+    node, vertex = np.nonzero(space.element.positions[place] > 0)
     labels = lines.labels[np.append(p1.nodes[cell[node], vertex], p1.nodes[lines.bridged])]
     nodes = np.append(space.nodes[cell[node], place[node]], space.facets[lines.bridged])
 
-    pairs = np.stack([labels, space.numbers[nodes]], axis=1)[limits.index[nodes] != FIXED]
+    pairs = np.stack([labels, space.numbers[nodes]], axis=1)[constraints.index[nodes] != FIXED]
     labels, nodes = Route(space.comm, owners(space.comm, p1.owned, pairs[:, 0])).send(pairs).T
     first, count = p1.V.dofmap.index_map.local_range[0], space.unknowns // space.dim
     keys = np.sort((labels - first) * count + nodes)
     patch, members = np.divmod(keys[np.diff(keys, prepend=-1) > 0], count)
     sizes = np.bincount(patch)
-    return Patches(sizes[sizes > 0], members, limits.index[: space.owned] == FIXED)
+    return Patches(sizes[sizes > 0], members, constraints.index[: space.owned] == FIXED)

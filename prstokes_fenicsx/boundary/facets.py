@@ -98,7 +98,7 @@ class Boundary:
 
     def nodes(self, space: Space, mask: Mask) -> Indices:
         """The nodes of ``space`` on the closure of each selected facet."""
-        return space.nodes[self.cell[mask, None], space.basis.on_facet[self.side[mask]]]
+        return space.nodes[self.cell[mask, None], space.element.on_facet[self.side[mask]]]
 
     def vertices(self, mask: Mask) -> Indices:
         """The global numbers of the vertices of each selected facet."""

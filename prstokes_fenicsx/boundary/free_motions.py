@@ -36,11 +36,11 @@ class FreeMotions:
     """
 
     def __init__(
-        self, conditions: BoundaryConditions, p1: Space, held: Mask, sprung: Mask, rotations: bool
+        self, conditions: BoundaryConditions, p1: Space, held: Mask, springy: Mask, rotations: bool
     ) -> None:
         """Find the motions of the pieces that are not ``held`` by a wall or by friction.
 
-        The facets ``sprung`` have a stiffness, which resists the same motions as a slip wall.
+        The facets ``springy`` have a stiffness, which resists the same motions as a slip wall.
         """
         self._pieces = pieces = conditions.pieces
         self._rotations, cells = rotations, p1.cells
@@ -55,12 +55,12 @@ class FreeMotions:
         whiten = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
 
         bend = np.zeros(p1.local)
-        springs = Normals(p1, conditions.boundary, sprung)
+        springs = Normals(p1, conditions.boundary, springy)
         for normals in (conditions.normals(p1, "slip"), conditions.normals(p1, "opening"), springs):
             if normals is not None:
                 bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
-        limits = conditions.constraints(p1)
-        blocked = np.eye(cells.dim) - limits.table[limits.index]
+        constraints = conditions.constraints(p1)
+        blocked = np.eye(cells.dim) - constraints.table[constraints.index]
         blocked[springs.nodes] += springs.across
         nodes = np.flatnonzero(blocked[: p1.owned].any(axis=(1, 2)))
         piece, bend = pieces.of_node(p1)[nodes], bend[nodes]
@@ -87,7 +87,7 @@ class FreeMotions:
 
     def on_cells(self, space: Space) -> Reals:
         """The motions' nodal values, by number, owned cell, node and component."""
-        x = space.basis.positions @ space.cells.corners
+        x = space.element.positions @ space.cells.corners
         piece = np.repeat(self._pieces.of_cell, x.shape[1])
         return self.at(x.reshape(-1, space.dim), piece).reshape(self.count, *x.shape)
 
@@ -167,10 +167,10 @@ class Deflation:
     def __init__(
         self, conditions: BoundaryConditions, space: Space, motions: FreeMotions, duals: Reals
     ) -> None:
-        self._pieces, limits = conditions.pieces, conditions.constraints(space)
+        self._pieces, constraints = conditions.pieces, conditions.constraints(space)
         self._piece = self._pieces.of_node(space)[: space.owned]
         self._modes = np.array(
-            [limits.project(m.copy()) for m in motions.at(space.coordinates(), self._piece)]
+            [constraints.project(m.copy()) for m in motions.at(space.coordinates(), self._piece)]
         )
         gram = self._pieces.sum(np.einsum("kni,lni->nkl", duals, self._modes), self._piece)
         self._inverse = np.linalg.pinv(gram)

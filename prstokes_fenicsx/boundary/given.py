@@ -42,7 +42,7 @@ class GivenVelocity:
         lift = np.zeros((space.owned, space.dim))
         if not self.speed:
             return lift
-        values = self.values[:, space.basis.roles]
+        values = self.values[:, space.element.roles]
         values[:, -1] *= means
         fixed, still = np.zeros((2, space.owned), dtype=bool)
         for mask in self.parts:

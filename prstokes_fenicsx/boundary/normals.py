@@ -28,9 +28,9 @@ def _weights(boundary: Boundary, mask: Mask, space: Space) -> tuple[Reals, Reals
     then is a rigid rotation along such a wall free of stress.
     """
     corners, areas = boundary.corners[mask], boundary.areas[mask, None]
-    even = np.ones((len(areas), space.basis.on_facet.shape[1]))
+    even = np.ones((len(areas), space.element.on_facet.shape[1]))
     mean = even / areas
-    if space.dim == 3 and space.basis.kind != "cr":
+    if space.dim == 3 and space.element.kind != "cr":
         a, b = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
         even[:, :3] = np.arctan2(2 * areas, (a * b).sum(axis=2))
         mean[:, :3] = areas / ((a * a).sum(axis=2) * (b * b).sum(axis=2))

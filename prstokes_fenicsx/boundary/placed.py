@@ -35,7 +35,7 @@ from prstokes_fenicsx.spaces.space import Space
 Part = Literal["slip", "flat", "opening"]
 
 
-class Drag(NamedTuple):
+class WallLaw(NamedTuple):
     """A law on some facets that resists the velocity: a wall's friction or a surface's stiffness.
 
     Attributes:
@@ -69,7 +69,7 @@ class BoundaryConditions:
         velocities: The facets and field of each ``Velocity``.
         moving: The same for each ``Slip`` with a velocity.
         rates: The same for each ``FlowRate``.
-        drags: Each friction and stiffness that may be other than zero.
+        wall_laws: Each friction and stiffness that may be other than zero.
         pieces: The connected pieces of the domain.
         closed: For each piece, whether its pressure is determined only up to a constant.
         sealed: For each piece, whether it has no opening at all.
@@ -128,7 +128,7 @@ class BoundaryConditions:
         self.moving: list[tuple[Mask, Field]] = []
         self._tractions: list[tuple[Mask, Field]] = []
         self.rates: list[tuple[Mask, Field]] = []
-        self.drags: list[Drag] = []
+        self.wall_laws: list[WallLaw] = []
         for bc, mask in self._conditions:
             self._bind_fields(bc, mask)
         self._constraints: dict[Space, Constraints] = {}
@@ -161,7 +161,7 @@ class BoundaryConditions:
             self._tractions.append((mask, Field(bc.value, cells, vector, name)))
             if not _is_zero(bc.stiffness):
                 spring = Material(Spring(bc.stiffness), cells, symmetric=False)
-                self.drags.append(Drag(mask, spring, normal=True))
+                self.wall_laws.append(WallLaw(mask, spring, normal=True))
         else:
             velocity = None
             if bc.velocity is not None:
@@ -169,7 +169,7 @@ class BoundaryConditions:
                 self.moving.append((mask, velocity))
             if not _is_zero(bc.friction):
                 friction = Material(Friction(bc.friction, bc.exponent), cells, symmetric=False)
-                self.drags.append(Drag(mask, friction, normal=False, velocity=velocity))
+                self.wall_laws.append(WallLaw(mask, friction, normal=False, velocity=velocity))
 
     def _placed(self, bcs: Iterable[Condition]) -> list[tuple[Condition, Mask]]:
         if not isinstance(bcs, Iterable):

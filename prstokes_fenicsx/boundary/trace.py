@@ -27,10 +27,10 @@ class Trace:
         self, space: Space, boundary: Boundary, mask: Mask, rule: Rule, normal: bool = False
     ) -> None:
         self.space, self.weights = space, boundary.areas[mask, None] * rule.weights
-        shapes = np.stack([space.basis.shapes(points) for points in on_facets(rule.barycentric)])
-        local = np.tile(np.arange(space.basis.size), (space.dim + 1, 1))
-        if space.basis.kind != "cr":
-            local = space.basis.on_facet
+        shapes = np.stack([space.element.shapes(points) for points in on_facets(rule.barycentric)])
+        local = np.tile(np.arange(space.element.size), (space.dim + 1, 1))
+        if space.element.kind != "cr":
+            local = space.element.on_facet
         side = boundary.side[mask]
         self._shapes = np.take_along_axis(shapes, local[:, None], axis=2)[side]
         self._nodes = space.nodes[boundary.cell[mask, None], local[side]]

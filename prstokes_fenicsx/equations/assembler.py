@@ -35,46 +35,50 @@ class Additions:
         extra: Extra | None,
         facet_tags: mesh.MeshTags | None,
     ) -> None:
-        scheme, self._material = weak_form.scheme, weak_form.material
-        self.scheme, self.density, self.extra = scheme, None, None
+        discretisation, self._material = weak_form.discretisation, weak_form.material
+        self.discretisation, self.density, self.extra = discretisation, None, None
         self.pattern = Pattern(weak_form.tested)
         if not (isinstance(density, Real) and density == 0):
-            self.density = Density(density, scheme.cells)
+            self.density = Density(density, discretisation.cells)
         if extra is not None:
             self.extra = self._extra_term(extra, facet_tags)
 
     @cached_property
     def _kernels(self) -> InertiaKernels:
-        return InertiaKernels(self.pattern, self.scheme.degree)
+        return InertiaKernels(self.pattern, self.discretisation.degree)
 
     @cached_property
     def _openings(self) -> Openings:
-        return Openings(self.pattern, self.scheme.conditions)
+        return Openings(self.pattern, self.discretisation.conditions)
 
     def _extra_term(self, extra: Extra, facet_tags: mesh.MeshTags | None) -> FormTerm | None:
-        scheme, space = self.scheme, CellwiseSpace(self.pattern.space)
-        msh, degree = scheme.cells.msh, scheme.degree or DATA_DEGREE
+        discretisation, space = self.discretisation, CellwiseSpace(self.pattern.space)
+        msh, degree = discretisation.cells.msh, discretisation.degree or DATA_DEGREE
         dx = rule_measure(msh, cell_rule(space.space, degree))
         ds = ufl.Measure(
             "ds", msh, subdomain_data=facet_tags, metadata={"quadrature_degree": degree}
         )
         u = space.function()
-        form = traced_form(extra, u, space.test, dx, ds, scheme.boundary)
-        return None if form.empty() else FormTerm(space, u, form, self.pattern, scheme.boundary)
+        form = traced_form(extra, u, space.test, dx, ds, discretisation.boundary)
+        return (
+            None
+            if form.empty()
+            else FormTerm(space, u, form, self.pattern, discretisation.boundary)
+        )
 
     def _inertia(self, density: Density, values: Reals, rate: TimeDerivative) -> AddedTerm:
         return Inertia(self._kernels, density, values, rate)
 
     def present(self, rate: TimeDerivative | None) -> AddedTerms:
         """The terms with the present data. Without a ``rate`` they are steady."""
-        scheme, space = self.scheme, self.pattern.space
+        discretisation, space = self.discretisation, self.pattern.space
         inertial: list[AddedTerm] = []
-        density = np.zeros(scheme.cells.count)
+        density = np.zeros(discretisation.cells.count)
         if self.density is not None:
-            rule = inertia_rules(space, scheme.degree)[0]
+            rule = inertia_rules(space, discretisation.degree)[0]
             values = self.density.on_cells(rule)
             density = values @ rule.weights
-            if anywhere(scheme.comm, density):
+            if anywhere(discretisation.comm, density):
                 rate = rate or TimeDerivative(0.0, *np.zeros((2, space.local, space.dim)))
                 inertial.append(self._inertia(self.density, values, rate))
                 inertial += self._openings.terms(self.density, self._material, rate.drift)
@@ -109,7 +113,7 @@ class AddedTerms:
             extra.anchor = np.zeros_like(extra.anchor)
 
     def _cell_forces(self, u: Reals, strength: float) -> Reals:
-        zero = np.zeros((self.space.cells.count, self.space.basis.size + 1, self.space.dim))
+        zero = np.zeros((self.space.cells.count, self.space.element.size + 1, self.space.dim))
         return sum((term.forces(u, strength) for term in self.terms), zero)
 
     def _summed(self, forces: Reals) -> Reals:

@@ -55,7 +55,7 @@ class Mouth:
         self._heights = volumes / boundary.areas[mask, None]
         self.widths = volumes / areas.max(axis=1, keepdims=True)
         self._points = on_facets(rule.barycentric)
-        self.values = self._mapped(self._by_side(space.basis.values))
+        self.values = self._mapped(self._by_side(space.element.values))
         self.outwards = np.einsum("fqik,fi->fqk", self.values, boundary.normals[mask])
 
     def _by_side(self, table: Callable[[Reals], Reals]) -> Reals:
@@ -72,7 +72,7 @@ class Mouth:
         """The table of h ∂ₙv."""
         K, normals = self.boundary.cells.inverses[self.cells], self.boundary.normals[self.mask]
         along = self._heights * np.einsum("fbi,fi->fb", K, normals)
-        gradients = self._by_side(self.pattern.space.basis.gradients)
+        gradients = self._by_side(self.pattern.space.element.gradients)
         return self._mapped(np.einsum("fqabnj,fb->fqanj", gradients, along))
 
     def unknowns(self, u: Reals) -> Reals:
@@ -106,18 +106,18 @@ class Backflow(AddedTerm):
         entering, values = self._state(u)
         weights = self._mouth.weights * self._coefficient(entering)
         forces = np.einsum("fqi,fqik->fk", weights[..., None] * values, self._table)
-        return forces.reshape(-1, self._space.basis.size, self._space.dim)
+        return forces.reshape(-1, self._space.element.size, self._space.dim)
 
     @override
     def forces(self, u: Reals, strength: float) -> Reals:
         space = self._space
-        forces = np.zeros((space.cells.count, space.basis.size + 1, space.dim))
+        forces = np.zeros((space.cells.count, space.element.size + 1, space.dim))
         np.add.at(forces[:, :-1], self._mouth.cells, strength * self._by_facet(u))
         return forces
 
     @override
     def add_tangent(self, entries: Reals, u: Reals, strength: float, newton: bool) -> bool:
-        mouth, size, dim = self._mouth, self._space.basis.size, self._space.dim
+        mouth, size, dim = self._mouth, self._space.element.size, self._space.dim
         entering, values = self._state(u)
         coefficient = self._coefficient(entering)
         trial = coefficient[..., None, None] * self._table

@@ -19,7 +19,7 @@ from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.conditions import Condition
 from prstokes_fenicsx.equations.methods import Method
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.spaces.element import Basis, Kind, basis
+from prstokes_fenicsx.spaces.element import Element, Kind, element_of
 from prstokes_fenicsx.spaces.periodicity import refuse_torn_seam
 from prstokes_fenicsx.spaces.space import Space, sum_by
 from prstokes_fenicsx.spaces.transfers import smoothing_matrix
@@ -44,7 +44,7 @@ class Discretisation:
         degree: int | None,
     ) -> None:
         self.cells, self.comm, self.method, self.degree = cells, cells.comm, method, degree
-        self._spaces: dict[Basis, Space] = {}
+        self._spaces: dict[Element, Space] = {}
         self._smoother: PETSc.Mat | None = None
         self._check_seam()
         self.boundary = Boundary(self.space("cr"), facet_tags, names)
@@ -75,15 +75,17 @@ class Discretisation:
 
     def space(self, kind: Kind) -> Space:
         """The space of a kind."""
-        element = basis(self.cells.dim, kind)
+        element = element_of(self.cells.dim, kind)
         if element not in self._spaces:
             self._spaces[element] = Space(self.cells, element)
         return self._spaces[element]
 
     def _smoothing(self) -> PETSc.Mat:
         if self._smoother is None:
-            limits = self.conditions.constraints
-            self._smoother = smoothing_matrix(limits(self.space("smoothed")), limits(self.unknowns))
+            constraints = self.conditions.constraints
+            self._smoother = smoothing_matrix(
+                constraints(self.space("smoothed")), constraints(self.unknowns)
+            )
         return self._smoother
 
     def destroy(self) -> None:

@@ -164,8 +164,10 @@ class FormTerm(AddedTerm):
         """The cells on which it has a tangent, and their matrices."""
         self._space.assign(self._u, u)
         if self._tangent is None:
-            basis = self._space.space.basis
-            return np.zeros(0, int), np.zeros((0, basis.size, basis.size, basis.dim, basis.dim))
+            element = self._space.space.element
+            return np.zeros(0, int), np.zeros(
+                (0, element.size, element.size, element.dim, element.dim)
+            )
         return self._tangent()
 
     @override

@@ -67,14 +67,17 @@ class InertiaKernels:
         self.rules = inertia_rules(self.space, degree)
         source = Path(__file__).with_name("inertia.c")
         self.library = compile_library(
-            self.space.comm, source, D=self.space.dim, NN=self.space.basis.size
+            self.space.comm, source, D=self.space.dim, NN=self.space.element.size
         )
         self.elements = [self._element(rule) for rule in self.rules]
 
     def _element(self, rule: Rule) -> ctypes.Structure:
-        cells, basis, count = self.space.cells, self.space.basis, len(rule.weights)
-        parts = values_with_bubble(basis, rule.points), gradients_with_bubble(basis, rule.points)
-        width = (basis.size + 1) * basis.dim
+        cells, element, count = self.space.cells, self.space.element, len(rule.weights)
+        parts = (
+            values_with_bubble(element, rule.points),
+            gradients_with_bubble(element, rule.points),
+        )
+        width = (element.size + 1) * element.dim
         table = np.concatenate([part.reshape(count, -1, width) for part in parts], axis=1)
         return self.library.struct(
             "Element",
@@ -97,7 +100,7 @@ class InertiaKernels:
 
 def inertia_rules(space: Space, degree: int | None) -> tuple[Rule, Rule]:
     """The rules for the inertial force and for its matrix."""
-    order = 1 if space.basis.affine else space.dim
+    order = 1 if space.element.affine else space.dim
     exact = 3 * order - 1
     return cell_rule(space, max(exact, degree or 0)), cell_rule(space, min(exact, 6))
 
@@ -117,7 +120,7 @@ class Inertia(AddedTerm):
     def forces(self, u: Reals, strength: float) -> Reals:
         kernels, (weight, past, drift) = self._kernels, self._rate
         space = kernels.space
-        result = np.empty((space.cells.count, space.basis.size + 1, space.dim))
+        result = np.empty((space.cells.count, space.element.size + 1, space.dim))
         kernels.library.forces(
             kernels.elements[0],
             self._densities[0],

@@ -17,7 +17,7 @@ from ufl import Form, Measure, div, dot, grad, inner, sym
 from prstokes_fenicsx._base.types import Expr
 from prstokes_fenicsx.spaces.element import Kind
 
-Stress = Callable[[Expr], Expr]
+StressLaw = Callable[[Expr], Expr]
 Functional = Callable[[Expr], Form]
 Forms = tuple[Form, ...]
 
@@ -28,28 +28,28 @@ def D(u: Expr) -> Expr:
 
 
 def gradient(
-    A: Stress, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
+    A: StressLaw, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
 ) -> Forms:
     """Method 3.1: the broken gradient, with a smoothed load."""
     return inner(A(grad(u)), grad(v)) * dx, -p * div(v) * dx, -f(Ev)
 
 
 def symmetric(
-    A: Stress, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
+    A: StressLaw, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
 ) -> Forms:
     """Method 4.1: the symmetric gradient of the smoothed functions."""
     return inner(A(D(Eu)), D(Ev)) * dx, -p * div(v) * dx, -f(Ev)
 
 
 def standard(
-    A: Stress, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
+    A: StressLaw, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
 ) -> Forms:
     """Method 6.1: no smoothing, and so no pressure robustness."""
     return inner(A(grad(u)), grad(v)) * dx, -p * div(v) * dx, -f(v)
 
 
 def conforming(
-    A: Stress, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
+    A: StressLaw, f: Functional, u: Expr, Eu: Expr, p: Expr, v: Expr, Ev: Expr, dx: Measure
 ) -> Forms:
     """Galerkin's method in all of W, where E is the identity."""
     return inner(A(D(u)), D(v)) * dx, -p * div(v) * dx, -f(v)

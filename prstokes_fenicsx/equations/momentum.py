@@ -25,7 +25,10 @@ class Momentum:
 
     def __init__(self, system: Equations, added: AddedTerms) -> None:
         self.system, self.added, self.strength = system, added, 1.0
-        self._scheme, self._kind = system.scheme, system.scheme.method.tested
+        self._discretisation, self._kind = (
+            system.discretisation,
+            system.discretisation.method.tested,
+        )
 
     def place(self, u: Reals, floor: float | None) -> None:
         """Tell ``system`` where its next stresses come from, if it needs to know.
@@ -35,12 +38,12 @@ class Momentum:
 
     def _local(self, u: Reals, data: bool) -> Reals:
         given = self.system.given if data else None
-        return self.added.space.ghosted(self._scheme.mapped(u, self._kind, given))
+        return self.added.space.ghosted(self._discretisation.mapped(u, self._kind, given))
 
     def _on_unknowns(self, force: Reals) -> Reals:
-        scheme = self._scheme
-        limits = scheme.conditions.constraints(scheme.unknowns)
-        return limits.project(scheme.gathered(force, self._kind)).ravel()
+        discretisation = self._discretisation
+        constraints = discretisation.conditions.constraints(discretisation.unknowns)
+        return constraints.project(discretisation.gathered(force, self._kind)).ravel()
 
     def force(self, u: Reals) -> Reals:
         """N(u)."""
@@ -62,7 +65,7 @@ class Momentum:
 
     def speeds(self, u: Reals) -> Reals:
         """The root mean square of the velocity on each cell, from its facet means."""
-        space = self._scheme.unknowns
+        space = self._discretisation.unknowns
         means = space.ghosted(u)[space.facets]
         return np.sqrt(np.einsum("cfi,cfi->c", means, means) / (space.dim + 1))
 

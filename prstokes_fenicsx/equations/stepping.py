@@ -21,7 +21,7 @@ _LONGEST_RATIO = 20.0
 _LEVELS = 3
 
 
-class Level(NamedTuple):
+class TimeLevel(NamedTuple):
     """A flow at one time, as plain arrays of one rank.
 
     Attributes:
@@ -41,7 +41,7 @@ class Timeline(NamedTuple):
     """All that ``step`` needs of a solution: its time, and its levels from the newest on."""
 
     time: float
-    levels: tuple[Level, ...]
+    levels: tuple[TimeLevel, ...]
 
     def converted(self, source: Space, target: Space) -> Timeline:
         """The same with the velocities in another space on the same mesh."""
@@ -64,31 +64,31 @@ def checked_step(dt: float) -> float:
 
 def _interpolated(space: Space, samples: Reals) -> Reals:
     """The owned array with the ``samples`` at the element's points, averaged between cells."""
-    nodal = space.basis.element.basix_element.interpolation_matrix @ samples
+    nodal = space.element.ufl.basix_element.interpolation_matrix @ samples
     sums = space.accumulate(space.nodes, nodal)
     return sums[: space.owned] / space.count(space.nodes)[: space.owned, None]
 
 
 def converted(velocity: Reals, source: Space, target: Space) -> Reals:
     """An owned array of the conforming velocity as one of another space. Facet means are kept."""
-    if source.basis is target.basis:
+    if source.element is target.element:
         return velocity
     nodal = source.ghosted(velocity)[source.nodes]
-    if target.basis.affine:
+    if target.element.affine:
         return target.from_cells(nodal[:, -target.dim - 1 :])
-    points = target.basis.element.basix_element.points
-    return _interpolated(target, source.basis.shapes(points) @ nodal)
+    points = target.element.ufl.basix_element.points
+    return _interpolated(target, source.element.shapes(points) @ nodal)
 
 
 def initial_timeline(value: FieldLike | None, space: Space) -> Timeline:
     """A vector field, or rest, at time zero."""
     cells, velocity = space.cells, np.zeros((space.owned, space.dim))
     if value is not None:
-        points = space.basis.element.basix_element.points
+        points = space.element.ufl.basix_element.points
         sites = CellPoints(cells, points, np.arange(cells.count, dtype=np.int32))
         values = Field(value, cells, (space.dim,), "The velocity previous").sample(sites)
         velocity = _interpolated(space, values.T.reshape(*sites.shape, space.dim))
-    return Timeline(0.0, (Level(0.0, velocity, np.zeros(cells.count), cells.corners),))
+    return Timeline(0.0, (TimeLevel(0.0, velocity, np.zeros(cells.count), cells.corners),))
 
 
 def _lagrange_weights(ages: list[float]) -> list[float]:
@@ -145,5 +145,5 @@ class BackwardStep:
         past = _combined(shares, [level.velocity for level in levels])
         shift = space.cells.corners - _combined(shares, [level.corners for level in levels])
         drift = np.zeros((space.local, space.dim))
-        drift[space.nodes] = weight * space.basis.positions @ shift
+        drift[space.nodes] = weight * space.element.positions @ shift
         return TimeDerivative(weight, space.ghosted(converted(past, self._smooth, space)), drift)

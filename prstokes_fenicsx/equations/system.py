@@ -33,18 +33,20 @@ Hold = Callable[[FreeMotions, float], Reals]
 
 def cell_rule(space: Space, degree: int) -> Rule:
     """A rule of ``degree`` on each cell, or on each sub-simplex where the basis needs that."""
-    return (simplex_rule if space.basis.affine else split_rule)(space.dim, degree)
+    return (simplex_rule if space.element.affine else split_rule)(space.dim, degree)
 
 
 class WeakForm:
     """The parts of a problem that stay the same from solve to solve."""
 
-    def __init__(self, scheme: Discretisation, material: Material, load: Load | None) -> None:
-        self.scheme, self.material = scheme, material
-        viscous = scheme.space(scheme.method.viscous)
-        degree = scheme.degree or VISCOUS_DEGREE
-        if viscous.basis.affine:  # The strain is constant on a cell.
-            degree = 1 if material.uniform else scheme.degree or 2
+    def __init__(
+        self, discretisation: Discretisation, material: Material, load: Load | None
+    ) -> None:
+        self.discretisation, self.material = discretisation, material
+        viscous = discretisation.space(discretisation.method.viscous)
+        degree = discretisation.degree or VISCOUS_DEGREE
+        if viscous.element.affine:  # The strain is constant on a cell.
+            degree = 1 if material.uniform else discretisation.degree or 2
         self.rule = cell_rule(viscous, degree)
         self.kernels = Kernels(viscous, self.rule, material.frame)
         material.prepare(self.rule.points)
@@ -54,15 +56,15 @@ class WeakForm:
 
     def take_load(self, load: Load) -> None:
         """Make ``load`` the right-hand side."""
-        rule = cell_rule(self.tested, self.scheme.degree or DATA_DEGREE)
-        self.assemble_load = self._tightened(load._assembler(self.tested, rule), load)
+        rule = cell_rule(self.tested, self.discretisation.degree or DATA_DEGREE)
+        self.assemble_load = self._tightened(load.assembler(self.tested, rule), load)
 
     def _tightened(self, assemble: Assembler, load: Load) -> Assembler:
         """The load without the work that a gradient would do through curved slip walls."""
-        conditions, tested = self.scheme.conditions, self.tested
-        if tested.basis.affine or not anywhere(tested.comm, conditions.slip):
+        conditions, tested = self.discretisation.conditions, self.tested
+        if tested.element.affine or not anywhere(tested.comm, conditions.slip):
             return assemble
-        mask, forces = leaking(conditions, tested), load._body_forces(tested.cells)
+        mask, forces = leaking(conditions, tested), load.body_forces(tested.cells)
         if not (forces and anywhere(tested.comm, mask)):
             return assemble
         return lambda hats: assemble(hats) + leak_correction(conditions, tested, mask, forces)
@@ -70,15 +72,15 @@ class WeakForm:
     @property
     def tested(self) -> Space:
         """The space on which loads act."""
-        return self.scheme.space(self.scheme.method.tested)
+        return self.discretisation.space(self.discretisation.method.tested)
 
     @cached_property
     def traces(self) -> list[Trace]:
         """The trace of the tested space on which each friction or stiffness acts."""
-        conditions = self.scheme.conditions
+        conditions = self.discretisation.conditions
         return [
             Trace(self.tested, conditions.boundary, drag.mask, conditions.rule, drag.normal)
-            for drag in conditions.drags
+            for drag in conditions.wall_laws
         ]
 
 
@@ -95,24 +97,24 @@ class Equations(System):
     load: Reals
 
     def __init__(self, weak_form: WeakForm, hold: Hold | None = None) -> None:
-        self.weak_form, self.scheme, self.cells = (
+        self.weak_form, self.discretisation, self.cells = (
             weak_form,
-            weak_form.scheme,
-            weak_form.scheme.cells,
+            weak_form.discretisation,
+            weak_form.discretisation.cells,
         )
-        scheme = self.scheme
-        self._method, self._conditions = scheme.method, scheme.conditions
-        self._limits = self._conditions.constraints(scheme.unknowns)
-        self.depth = scheme.depth
+        discretisation = self.discretisation
+        self._method, self._conditions = discretisation.method, discretisation.conditions
+        self._constraints = self._conditions.constraints(discretisation.unknowns)
+        self.depth = discretisation.depth
         self.given = given_velocity(self._conditions)
-        self.lift, self.speed = self.given.lift(scheme.unknowns).ravel(), self.given.speed
+        self.lift, self.speed = self.given.lift(discretisation.unknowns).ravel(), self.given.speed
         self.terms = self._terms()
         self._assemble_load()
         motions, load = self._free_motions(hold)
         self.deflate = deflation = None if motions is None else self._deflation(motions)
         self.rates = None
         if masks := self._conditions.constrained:
-            self.rates = rates = FlowRates(scheme.unknowns, self.given, masks, deflation)
+            self.rates = rates = FlowRates(discretisation.unknowns, self.given, masks, deflation)
             self.lift = rates.imposed(self.lift)
             self.load = self._tested_force(self.load)
         if motions is not None and load is not None:
@@ -126,7 +128,7 @@ class Equations(System):
             check_growth(law)
         terms = [Term(np.outer(cells.volumes, rule.weights).ravel(), law, 1.0)]
         self._wall_velocities = []
-        for drag, trace in zip(conditions.drags, self.weak_form.traces, strict=True):
+        for drag, trace in zip(conditions.wall_laws, self.weak_form.traces, strict=True):
             sites = conditions.boundary.sites(drag.mask, conditions.rule.barycentric)
             terms.append(Term(trace.weights.ravel(), drag.material.sample(sites), self.depth))
             self._wall_velocities.append(drag.velocity.sample(sites) if drag.velocity else None)
@@ -143,22 +145,24 @@ class Equations(System):
             self.applied = trace.integrate(values) + (0 if self.applied is None else self.applied)
         self.load = np.zeros_like(self.lift)
         if self.applied is not None:
-            load = self.scheme.gathered(self.applied.copy(), self._method.tested)
-            self.load = self._limits.project(load).ravel()
+            load = self.discretisation.gathered(self.applied.copy(), self._method.tested)
+            self.load = self._constraints.project(load).ravel()
         self.traction = total(self.cells.comm, np.abs(self.load)) * self.depth / self.cells.volume
 
     def _free_motions(self, hold: Hold | None) -> tuple[FreeMotions | None, Reals | None]:
         """The free motions if there are any, and the load that must do no work on them."""
-        scheme, conditions = self.scheme, self._conditions
-        holds, sprung = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
-        for drag, term in zip(conditions.drags, self.terms[1:], strict=True):
-            (sprung if drag.normal else holds)[drag.mask] = (
+        discretisation, conditions = self.discretisation, self._conditions
+        holds, springy = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
+        for drag, term in zip(conditions.wall_laws, self.terms[1:], strict=True):
+            (springy if drag.normal else holds)[drag.mask] = (
                 (term.law.nu(1.0) > 0).reshape(-1, len(conditions.rule.weights)).any(axis=1)
             )
         held = conditions.touches(holds)
         if held.all():
             return None, None
-        motions = FreeMotions(conditions, scheme.space("p1"), held, sprung, self._method.symmetric)
+        motions = FreeMotions(
+            conditions, discretisation.space("p1"), held, springy, self._method.symmetric
+        )
         load = self.applied
         if motions.present and hold is not None:
             load = (0 if load is None else load) - hold(motions, self.speed)
@@ -168,22 +172,32 @@ class Equations(System):
         if self.rates is None:
             motions.check_load(self.weak_form.tested, load)
         else:  # The pressure of an opening takes up the work on a motion that passes through it.
-            left = self._tested_force(self.scheme.gathered(load.copy(), self._method.tested))
-            motions.check_load(self.scheme.unknowns, left.reshape(-1, self.cells.dim))
+            left = self._tested_force(
+                self.discretisation.gathered(load.copy(), self._method.tested)
+            )
+            motions.check_load(self.discretisation.unknowns, left.reshape(-1, self.cells.dim))
 
     def _tested_force(self, force: Reals) -> Reals:
         """A force on the unknowns, without the part that no test function feels."""
-        force = self._limits.project(force).ravel()
+        force = self._constraints.project(force).ravel()
         return self.rates.project(force, transpose=True) if self.rates else force
 
     def _deflation(self, motions: FreeMotions) -> Deflation:
-        scheme, conditions, tested = self.scheme, self._conditions, self.weak_form.tested
+        discretisation, conditions, tested = (
+            self.discretisation,
+            self._conditions,
+            self.weak_form.tested,
+        )
         kind, rule, pieces = self._method.tested, cell_rule(tested, 4), conditions.pieces
         products = [tested.integrate(field, rule, gradient=False) for field in motions.fields()]
-        duals = [self._limits.project(scheme.gathered(row.copy(), kind)) for row in products]
-        deflation = Deflation(conditions, scheme.unknowns, motions, np.array(duals))
+        duals = [
+            self._constraints.project(discretisation.gathered(row.copy(), kind)) for row in products
+        ]
+        deflation = Deflation(conditions, discretisation.unknowns, motions, np.array(duals))
         if conditions.moving:  # Corrections have no free motion, so the lift must have none.
-            moments = np.einsum("kni,ni->nk", products, scheme.mapped(self.lift, kind, self.given))
+            moments = np.einsum(
+                "kni,ni->nk", products, discretisation.mapped(self.lift, kind, self.given)
+            )
             self.lift -= deflation.motion(
                 pieces.sum(moments, pieces.of_node(tested)[: tested.owned])
             )
@@ -191,9 +205,11 @@ class Equations(System):
 
     @override
     def strains(self, u: Reals, data: bool) -> list[Reals]:
-        scheme, method, traces = self.scheme, self._method, self.weak_form.traces
+        discretisation, method, traces = self.discretisation, self._method, self.weak_form.traces
         local = {
-            kind: scheme.space(kind).ghosted(scheme.mapped(u, kind, self.given if data else None))
+            kind: discretisation.space(kind).ghosted(
+                discretisation.mapped(u, kind, self.given if data else None)
+            )
             for kind in dict.fromkeys([method.viscous, *([method.tested] if traces else [])])
         }
         walls = zip(traces, self._wall_velocities, strict=True)
@@ -213,22 +229,22 @@ class Equations(System):
     @override
     def forces(self, stresses: Sequence[Stress]) -> Reals:
         viscous, drag = self.parts(stresses)
-        force = self.scheme.gathered(viscous, self._method.viscous)
+        force = self.discretisation.gathered(viscous, self._method.viscous)
         if drag is not None:
-            force += self.scheme.gathered(drag, self._method.tested)
-        return self._limits.project(force).ravel()
+            force += self.discretisation.gathered(drag, self._method.tested)
+        return self._constraints.project(force).ravel()
 
     @override
     def divergence(self, u: Reals) -> Reals:
-        return self.scheme.inflow(u)
+        return self.discretisation.inflow(u)
 
     @override
     def gradient(self, p: Reals) -> Reals:
-        return self._tested_force(self.scheme.pressure_force(p))
+        return self._tested_force(self.discretisation.pressure_force(p))
 
     @override
     def admissible(self, u: Reals) -> Reals:
-        u = self._limits.project(u.copy()).ravel()
+        u = self._constraints.project(u.copy()).ravel()
         u = self.deflate(u, False) if self.deflate else u
         return self.rates.project(u) if self.rates else u
 

@@ -58,11 +58,11 @@ class MethodForms:
     """
 
     def __init__(self, weak_form: WeakForm, load: Load | None) -> None:
-        self.weak_form, scheme = weak_form, weak_form.scheme
-        cells, method = scheme.cells, scheme.method
+        self.weak_form, discretisation = weak_form, weak_form.discretisation
+        cells, method = discretisation.cells, discretisation.method
         self.law, kinds = FormLaw(weak_form), dict.fromkeys([method.unknowns, method.smooth])
-        self.sides = {kind: _Side(scheme.space(kind)) for kind in kinds}
-        load_rule = cell_rule(weak_form.tested, scheme.degree or DATA_DEGREE)
+        self.sides = {kind: _Side(discretisation.space(kind)) for kind in kinds}
+        load_rule = cell_rule(weak_form.tested, discretisation.degree or DATA_DEGREE)
         f = None if load is None else FormLoad(load, weak_form.tested, load_rule)
         # One point serves a constant strain, but not the terms in Eu that an edited form may have.
         rule = (
@@ -114,7 +114,7 @@ class MethodForms:
             pattern, (index, matrices) = self.sides[kind].pattern, assemble()
             pattern.add(entries := pattern.zeros(), index, matrices)
             found[kind], symmetric = pattern.matrix(entries), symmetric and is_symmetric(matrices)
-        return found, not anywhere(self.weak_form.scheme.comm, not symmetric)
+        return found, not anywhere(self.weak_form.discretisation.comm, not symmetric)
 
 
 def _derivative(form: ufl.Form, *arguments: Expr) -> ufl.Form:

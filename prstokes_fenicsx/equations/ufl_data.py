@@ -36,10 +36,10 @@ class FormLoad(Load):
 
     def __init__(self, load: Load, space: Space, rule: Rule) -> None:
         cells, self._load = space.cells, load
-        load._assembler(space, rule)  # Refuses what the method cannot take.
+        load.assembler(space, rule)  # Refuses what the method cannot take.
         self._dx = rule_measure(cells.msh, rule)
         self._sites = CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32))
-        fields = [field for part in load._summands() for field in part._integrands(cells)]
+        fields = [field for part in load.summands() for field in part.integrands(cells)]
         self._fields = [(field, PointValues(cells, rule, field.shape)) for field in fields]
 
     def __call__(self, v: Expr) -> ufl.Form:
@@ -49,15 +49,15 @@ class FormLoad(Load):
         return sum((term * self._dx for term in terms), ufl.Form([]))
 
     @override
-    def _body_forces(self, cells: Cells) -> list[Field]:
-        return self._load._body_forces(cells)
+    def body_forces(self, cells: Cells) -> list[Field]:
+        return self._load.body_forces(cells)
 
     @override
-    def _assembler(self, space: Space, rule: Rule) -> Assembler:
+    def assembler(self, space: Space, rule: Rule) -> Assembler:
         others = [
-            part._assembler(space, rule)
-            for part in self._load._summands()
-            if not part._integrands(space.cells)
+            part.assembler(space, rule)
+            for part in self._load.summands()
+            if not part.integrands(space.cells)
         ]
 
         def assemble(hat_load: Reals) -> Reals:
@@ -74,8 +74,8 @@ class FormLaw:
     """The law as the function A of the methods' forms, with the floor that the iteration sets."""
 
     def __init__(self, weak_form: WeakForm) -> None:
-        material, cells, rule = weak_form.material, weak_form.scheme.cells, weak_form.rule
-        self._values = {name: PointValues(cells, rule) for name in material.law._coefficients}
+        material, cells, rule = weak_form.material, weak_form.discretisation.cells, weak_form.rule
+        self._values = {name: PointValues(cells, rule) for name in material.law.coefficients}
         self._material = material.with_fields({k: v.function for k, v in self._values.items()})
         self._floor, self._nu = fem.Constant(cells.msh, 0.0), PointValues(cells, rule)
         self._tangent = PointValues(cells, rule, (len(material.frame),) * 2)

@@ -77,7 +77,7 @@ class FormAdditions(Additions):
 
     @cached_property
     def _form(self) -> FormInertia:
-        return FormInertia(self.pattern, self.scheme.degree)
+        return FormInertia(self.pattern, self.discretisation.degree)
 
     @override
     def _inertia(self, density: Density, values: Reals, rate: TimeDerivative) -> AddedTerm:

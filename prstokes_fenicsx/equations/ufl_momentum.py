@@ -32,17 +32,17 @@ class FormEquations(Equations):
         """Give the form's functions the values of u and Eu."""
         self._floor = floor
         for kind, side in self._forms.sides.items():
-            local = side.space.ghosted(self.scheme.mapped(u, kind, self.given))
+            local = side.space.ghosted(self.discretisation.mapped(u, kind, self.given))
             side.cellwise.assign(side.u, local)
 
     def _on(self, kind: Kind, vectors: Mapping[Kind, Reals]) -> Reals:
         """The sum of ``vectors`` as one on the space ``kind``."""
-        scheme, unknowns = self.scheme, self.scheme.unknowns
-        others = [scheme.gathered(part, k) for k, part in vectors.items() if k != kind]
+        discretisation, unknowns = self.discretisation, self.discretisation.unknowns
+        others = [discretisation.gathered(part, k) for k, part in vectors.items() if k != kind]
         if not others or kind == self._method.unknowns:
             return sum(others, vectors[kind])
         # E is the identity on facets, so a force on the unknowns is one on those nodes.
-        space = scheme.space(kind)
+        space = discretisation.space(kind)
         shares = unknowns.ghosted(others[0]) / unknowns.count(unknowns.nodes).clip(1)[:, None]
         return vectors[kind] + space.summed(
             sum_by(space.facets, shares[unknowns.nodes], space.local)

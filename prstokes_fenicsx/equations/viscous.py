@@ -23,17 +23,19 @@ class Kernels:
         self.space = space
         cells, dim, count = space.cells, space.dim, len(rule.weights)
         self._shape = len(frame), cells.count * count
-        vertices = 0 if space.basis.affine else dim + 1
+        vertices = 0 if space.element.affine else dim + 1
         self._library = compile_library(
             space.comm,
             Path(__file__).with_suffix(".c"),
             D=dim,
-            NN=space.basis.size,
+            NN=space.element.size,
             NQ=count,
             M=len(frame),
             VERTICES=vertices,
         )
-        table = space.basis.gradients(rule.points)[..., vertices:, :].reshape(count, dim * dim, -1)
+        table = space.element.gradients(rule.points)[..., vertices:, :].reshape(
+            count, dim * dim, -1
+        )
         row, column = self._library.row_length(), self._library.column_length()
         by_point, by_unknown = aligned_zeros(count, dim * dim, row), aligned_zeros(row, column)
         by_point[..., : table.shape[2]] = table
@@ -49,8 +51,8 @@ class Kernels:
             by_point=by_point,
             by_unknown=by_unknown,
             nodes=space.nodes,
-            flux_nodes=space.basis.flux_nodes,
-            positions=space.basis.positions,
+            flux_nodes=space.element.flux_nodes,
+            positions=space.element.positions,
             hats=barycentric_gradients(dim),
         )
 

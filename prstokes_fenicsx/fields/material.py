@@ -43,11 +43,11 @@ class Material:
         self.frame = strain_frame(cells.dim, symmetric)
         domain, square = cells.msh.ufl_domain(), (cells.dim, cells.dim)
         self.t, self.Q = ufl.Constant(domain), ufl.Constant(domain, square)
-        self._symbols = {name: ufl.Constant(domain) for name in law._coefficients}
+        self.symbols = {name: ufl.Constant(domain) for name in law.coefficients}
         with on_all_ranks(cells.comm):
-            nu = self._traced(lambda: law._nu(self.t, self._symbols, symmetric), ())
-            stress = self._traced(lambda: law._stress(self.Q), square)
-        self._bind(nu, stress, {name: c.value for name, c in law._coefficients.items()})
+            nu = self._traced(lambda: law.nu(self.t, self.symbols, symmetric), ())
+            stress = self._traced(lambda: law.stress(self.Q), square)
+        self._bind(nu, stress, {name: c.value for name, c in law.coefficients.items()})
 
     def _traced(self, formula: Callable[[], Expr], shape: tuple[int, ...]) -> Expr:
         try:
@@ -65,13 +65,13 @@ class Material:
     def _bind(self, nu: Expr, stress: Expr, values: dict[str, Expr]) -> None:
         self._nu, self._stress = nu, stress
         self._fields = {
-            name: Field(value, self.cells, (), self.law._label(name))
+            name: Field(value, self.cells, (), self.law.label(name))
             for name, value in values.items()
         }
         self.nu_program = Program(nu)
         self.stress_program = None if stress is None else Program(stress)
         found = self.nu_program.leaves + (self.stress_program.leaves if self.stress_program else [])
-        others = [leaf for leaf in found if leaf not in {self.t, self.Q, *self._symbols.values()}]
+        others = [leaf for leaf in found if leaf not in {self.t, self.Q, *self.symbols.values()}]
         self._leaves = Leaves(self.cells, others, f"The law {self.name}")
         self.uniform = all(field.uniform for field in self._fields.values()) and all(
             isinstance(leaf, ufl.Constant) for leaf in others
@@ -95,7 +95,7 @@ class Material:
 
     def nu(self, t: Expr) -> Expr:
         """ν(t) in UFL, for a frozen material."""
-        values = {self._symbols[name]: field.expression for name, field in self._fields.items()}
+        values = {self.symbols[name]: field.expression for name, field in self._fields.items()}
         return ufl.replace(self._nu, {self.t: t, **values})
 
     def stress(self, Q: Expr, t: Expr) -> Expr:
@@ -119,8 +119,8 @@ class Material:
         for name, field in self._fields.items():
             values = field.values(sites)
             values = values[:1] if field.uniform else values
-            self.law._coefficients[name].check(values, field.name)
-            leaves[self._symbols[name]] = values
+            self.law.coefficients[name].check(values, field.name)
+            leaves[self.symbols[name]] = values
         return PointLaw(self, leaves, math.prod(sites.shape))
 
     def sample(self, sites: CellPoints) -> PointLaw:
@@ -151,7 +151,7 @@ class PointLaw:
 
     def coefficient(self, name: str) -> Reals:
         """The values of one of the law's coefficients."""
-        return np.broadcast_to(self.leaves[self.material._symbols[name]], self.count)
+        return np.broadcast_to(self.leaves[self.material.symbols[name]], self.count)
 
     def nu(self, t: Reals | float) -> Reals:
         """ν at the strain magnitudes ``t``."""

@@ -21,15 +21,15 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from prstokes_fenicsx._base.types import Expr, Reals
 
-Step = Callable[..., Any]
+Operation = Callable[..., Any]
 
 
-def _special(name: str) -> Step:
+def _special(name: str) -> Operation:
     """A function of ``scipy.special``, which is slow to import and seldom needed."""
     return lambda *arguments: getattr(scipy.special, name)(*arguments)
 
 
-_POINTWISE: dict[type, Step] = {
+_POINTWISE: dict[type, Operation] = {
     uc.Sum: np.add,
     uc.Division: np.divide,
     uc.Power: np.power,
@@ -88,7 +88,7 @@ def _literal(node: Expr) -> Reals | None:
     return None
 
 
-def _operation(node: Expr) -> tuple[Step, Sequence[Expr]] | None:
+def _operation(node: Expr) -> tuple[Operation, Sequence[Expr]] | None:
     """The NumPy function of ``node`` and the operands that it takes, or nothing for a leaf."""
     operands = node.ufl_operands
     if type(node) in _POINTWISE:
@@ -129,7 +129,7 @@ class Program:
 
     def __init__(self, expression: Expr) -> None:
         self.leaves: list[Expr] = []
-        self._steps: list[tuple[Step | None, Any]] = []
+        self._steps: list[tuple[Operation | None, Any]] = []
         self._add(apply_derivatives(apply_algebra_lowering(expression)), {})
 
     def _add(self, node: Expr, slots: dict[Expr, int]) -> int:

@@ -9,7 +9,7 @@ from prstokes_fenicsx.linear.cholesky import Cholesky
 from prstokes_fenicsx.linear.interface import Linearisation, Matrices
 from prstokes_fenicsx.linear.krylov import Gmres, Krylov, Minres, Patience
 from prstokes_fenicsx.linear.multigrid import THIN, Multigrid
-from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 
 PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
@@ -42,7 +42,7 @@ class Preferences(NamedTuple):
     preconditioner: str
     linear_solver: str
     kacanov: bool
-    options: Prefixed
+    options: UserOptions
 
 
 class Choice:
@@ -104,7 +104,7 @@ class Choice:
             return None
         return _STALLED if self.krylov is Gmres else Patience(*(2 * n for n in _STALLED))
 
-    def reconsider(self, step: Linearisation, failure: mumps.Failure | None) -> bool:
+    def reconsider(self, step: Linearisation, failure: mumps.Breakdown | None) -> bool:
         """After a solve that has stalled or failed, change the preconditioner if that may help."""
         if not self._may_change:
             return False
@@ -118,7 +118,7 @@ class Choice:
             return True
         return False
 
-    def advice(self, failure: mumps.Failure | None) -> str:
+    def advice(self, failure: mumps.Breakdown | None) -> str:
         """What a user may try after a failure."""
         if failure is not None and failure.is_memory:
             direct = self.preconditioner is Cholesky

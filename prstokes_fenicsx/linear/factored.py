@@ -40,7 +40,7 @@ class Factored(Owner):
         self._squares.multTranspose(self._force, diagonal)
 
 
-class Bordered(Owner):
+class TiedMatrix(Owner):
     """A sparse matrix whose inverse, restricted to the facets, is that of Eᵀ K E.
 
     It is K on vertices and facets, bordered by multipliers that tie each vertex to the average

@@ -17,7 +17,7 @@ from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.petsc import Owner, shell_context, shell_matrix
 from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.linear.interface import Matrices
-from prstokes_fenicsx.linear.options import Prefixed
+from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 
 Reason = PETSc.KSP.ConvergedReason
@@ -48,7 +48,11 @@ class Krylov(Owner):
     _DEFAULTS: ClassVar[dict[str, Any]]
 
     def __init__(
-        self, matrices: Matrices, preconditioner: Preconditioner, options: Prefixed, singular: bool
+        self,
+        matrices: Matrices,
+        preconditioner: Preconditioner,
+        options: UserOptions,
+        singular: bool,
     ) -> None:
         super().__init__()
         A, B = preconditioner.operator, matrices.divergence()
@@ -205,7 +209,11 @@ class Minres(Krylov):
     _DEFAULTS: ClassVar = {"ksp_type": "minres", "pc_fieldsplit_type": "additive"}
 
     def __init__(
-        self, matrices: Matrices, preconditioner: Preconditioner, options: Prefixed, singular: bool
+        self,
+        matrices: Matrices,
+        preconditioner: Preconditioner,
+        options: UserOptions,
+        singular: bool,
     ) -> None:
         super().__init__(matrices, preconditioner, options, singular)
         if singular:
@@ -232,7 +240,11 @@ class Gmres(Krylov):
     }
 
     def __init__(
-        self, matrices: Matrices, preconditioner: Preconditioner, options: Prefixed, singular: bool
+        self,
+        matrices: Matrices,
+        preconditioner: Preconditioner,
+        options: UserOptions,
+        singular: bool,
     ) -> None:
         super().__init__(matrices, preconditioner, options, singular)
         self._weights, self._unweighted = (self.own(self._x.duplicate()) for _ in range(2))

@@ -14,7 +14,7 @@ from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.linear import augmentation, lubrication, mumps, smoothers
 from prstokes_fenicsx.linear.coarse import GAMG, CoarseSolver
 from prstokes_fenicsx.linear.interface import Linearisation, Matrices
-from prstokes_fenicsx.linear.options import Prefixed, nested
+from prstokes_fenicsx.linear.options import UserOptions, nested
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 from prstokes_fenicsx.linear.smoothers import GaussSeidel, Level, PatchGaussSeidel, Smoother
 
@@ -45,7 +45,7 @@ class Multigrid(Preconditioner):
     name = "amg"
 
     def __init__(
-        self, matrices: Matrices, step: Linearisation, options: Prefixed, symmetric: bool
+        self, matrices: Matrices, step: Linearisation, options: UserOptions, symmetric: bool
     ) -> None:
         super().__init__(matrices)
         self._cycles = False

@@ -42,13 +42,13 @@ def options(dim: int, symmetric: bool, definite: bool) -> dict[str, Any]:
     }
 
 
-class Failure(NamedTuple):
+class Breakdown(NamedTuple):
     """A failed factorisation, by its INFOG(1)."""
 
     code: int
 
     @classmethod
-    def of(cls, pc: PETSc.PC) -> Failure | None:
+    def of(cls, pc: PETSc.PC) -> Breakdown | None:
         """The failure of a preconditioner, if it is a factorisation by MUMPS that has failed."""
         if pc.getType() not in ("cholesky", "lu") or pc.getFactorSolverType() != "mumps":
             return None

@@ -21,7 +21,7 @@ from prstokes_fenicsx.algebra.storage import Blocks
 from prstokes_fenicsx.boundary.free_motions import rigid_motions
 from prstokes_fenicsx.equations.system import WeakForm
 from prstokes_fenicsx.equations.viscous import Kernels
-from prstokes_fenicsx.linear.factored import Bordered, Factored
+from prstokes_fenicsx.linear.factored import Factored, TiedMatrix
 from prstokes_fenicsx.linear.interface import (
     Assembled,
     Graph,
@@ -50,11 +50,14 @@ class MethodMatrices(Matrices):
     """The matrices of any of the methods."""
 
     def __init__(self, weak_form: WeakForm) -> None:
-        self._weak_form, self._scheme = weak_form, weak_form.scheme
-        self.cells, self._limits = self._scheme.cells, self._scheme.conditions.constraints
-        self.unknowns = self._scheme.unknowns.unknowns
-        self.second_order = self._scheme.method.unknowns != "cr"
-        self.slenderness = self._reach() / self._scheme.depth
+        self._weak_form, self._discretisation = weak_form, weak_form.discretisation
+        self.cells, self._constraints = (
+            self._discretisation.cells,
+            self._discretisation.conditions.constraints,
+        )
+        self.unknowns = self._discretisation.unknowns.unknowns
+        self.second_order = self._discretisation.method.unknowns != "cr"
+        self.slenderness = self._reach() / self._discretisation.depth
         self._owner, self._walls = Owner(), Owner()
         self._parts: dict[object, Any] = {}
         self._patterns: dict[object, CellMatrix] = {}
@@ -62,8 +65,10 @@ class MethodMatrices(Matrices):
 
     def _reach(self) -> float:
         """How far the fluid may have to go to get out: along a pipe, but only up through ice."""
-        conditions, cells = self._scheme.conditions, self.cells
-        exits = total(cells.comm, self._scheme.boundary.areas[conditions.free | conditions.opening])
+        conditions, cells = self._discretisation.conditions, self.cells
+        exits = total(
+            cells.comm, self._discretisation.boundary.areas[conditions.free | conditions.opening]
+        )
         return min(cells.diameter, 4 * cells.volume / exits) if exits else cells.diameter
 
     def inherit(self, earlier: MethodMatrices) -> None:
@@ -84,24 +89,29 @@ class MethodMatrices(Matrices):
         return self._parts[name]
 
     def _smoothing(self) -> PETSc.Mat:
-        W, V = self._limits(self._weak_form.tested), self._limits(self._scheme.unknowns)
+        W, V = (
+            self._constraints(self._weak_form.tested),
+            self._constraints(self._discretisation.unknowns),
+        )
         return self._once("E", lambda: smoothing_matrix(W, V, homogeneous=True))
 
     def _home(self, assembled: Assembled | None) -> Space:
         """The space on which all terms are summed."""
-        scheme = self._scheme
-        if assembled and any(scheme.space(k) is not scheme.unknowns for k in assembled.matrices):
+        discretisation = self._discretisation
+        if assembled and any(
+            discretisation.space(k) is not discretisation.unknowns for k in assembled.matrices
+        ):
             return self._weak_form.tested
-        return scheme.space(scheme.method.viscous)
+        return discretisation.space(discretisation.method.viscous)
 
     @override
     def is_factored(self, assembled: Assembled | None) -> bool:
-        return self._home(assembled) is not self._scheme.unknowns
+        return self._home(assembled) is not self._discretisation.unknowns
 
     def _matrix(
         self, name: str, space: Space, step: Linearisation, walls: Sequence[Blocks] = ()
     ) -> CellMatrix:
-        key = name, space.basis, step.symmetric
+        key = name, space.element, step.symmetric
         if key in self._patterns and not self._patterns[key].fits(walls):  # A corner has moved.
             self._patterns.pop(key).destroy()
         if key not in self._patterns:
@@ -134,13 +144,17 @@ class MethodMatrices(Matrices):
             tangent = step.tangents[0]
         else:
             kernels, tangent = self._penalty_kernels, Tangent(np.zeros(self.cells.count))
-        kernels.assemble(target.storage, tangent, self._limits(viscous), step.scale, penalty, shift)
-        target.begin(self._limits(viscous), keep=True)
+        kernels.assemble(
+            target.storage, tangent, self._constraints(viscous), step.scale, penalty, shift
+        )
+        target.begin(self._constraints(viscous), keep=True)
         if step.assembled is None:
             return matrix, walls, drags
-        parts = [(self._scheme.space(k), part) for k, part in step.assembled.matrices.items()]
+        parts = [
+            (self._discretisation.space(k), part) for k, part in step.assembled.matrices.items()
+        ]
         if target is not matrix:
-            matrix.begin(self._limits(home))
+            matrix.begin(self._constraints(home))
         for space, part in parts:
             (matrix if space is home else target).add(part, step.scale)
         if target is not matrix:  # E is the identity on the facets, so Eᵀ K E gives it back.
@@ -153,9 +167,9 @@ class MethodMatrices(Matrices):
         self._walls.destroy()
         if len(step.tangents) < 2:
             return []
-        limits, dim = self._limits(self._weak_form.tested), self.cells.dim
+        constraints, dim = self._constraints(self._weak_form.tested), self.cells.dim
         return [
-            self._walls.own(trace.matrix(step.scale * dense_tangent(tangent, dim), limits))
+            self._walls.own(trace.matrix(step.scale * dense_tangent(tangent, dim), constraints))
             for trace, tangent in zip(self._weak_form.traces, step.tangents[1:], strict=True)
         ]
 
@@ -183,12 +197,12 @@ class MethodMatrices(Matrices):
     @override
     def hierarchy(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> Hierarchy:
         matrix, walls, drags = self._local_sum("stiffness", step, penalty)
-        home, p1 = self._home(step.assembled), self._scheme.space("p1")
+        home, p1 = self._home(step.assembled), self._discretisation.space("p1")
 
         def derived(name: str, space: Space, maps: Callable[[], list[PETSc.Mat]]) -> CellMatrix:
             walls = self._restricted(drags, *maps()) if drags else []
             result = self._matrix(name, space, step, walls)
-            result.begin(self._limits(space))
+            result.begin(self._constraints(space))
             self._add_mapped(result, space, matrix, home)
             if shift is not None and space is p1:
                 shares = np.repeat(shift, p1.dim + 1)
@@ -197,7 +211,7 @@ class MethodMatrices(Matrices):
             result.finish(walls)
             return result
 
-        unknowns, facets = self._scheme.unknowns, matrix
+        unknowns, facets = self._discretisation.unknowns, matrix
         coarse = derived("coarse", p1, lambda: [*self._to_tested(unknowns), self.prolongation()])
         if home is not unknowns:
             selection = partial(selection_matrix, home, unknowns)
@@ -205,10 +219,14 @@ class MethodMatrices(Matrices):
         matrix.finish(walls)
         return Hierarchy(self._operator(matrix, step), facets, coarse)
 
-    def _bordered(self, step: Linearisation) -> Bordered:
-        spaces = self._weak_form.tested, self._scheme.unknowns, self._scheme.space("p1")
+    def _bordered(self, step: Linearisation) -> TiedMatrix:
+        spaces = (
+            self._weak_form.tested,
+            self._discretisation.unknowns,
+            self._discretisation.space("p1"),
+        )
         key = "bordered", step.symmetric
-        return self._once(key, lambda: Bordered(self._smoothing(), *spaces, step.symmetric))
+        return self._once(key, lambda: TiedMatrix(self._smoothing(), *spaces, step.symmetric))
 
     @override
     def augmented(self, step: Linearisation, penalty: Reals, shift: Reals | None) -> PETSc.Mat:
@@ -223,36 +241,40 @@ class MethodMatrices(Matrices):
 
     @override
     def graph(self, step: Linearisation, coarse: bool) -> Graph:
-        space = self._scheme.space("p1") if coarse else self._home(step.assembled)
+        space = self._discretisation.space("p1") if coarse else self._home(step.assembled)
         # The multipliers of the bordered matrix double the vertices of each separator.
         widening = 1.5 if not coarse and self.is_factored(step.assembled) else 1.0
-        free = self._limits(space).index[space.nodes] != FIXED
+        free = self._constraints(space).index[space.nodes] != FIXED
         return Graph(space.owned, np.where(free, space.numbers[space.nodes], -1), widening)
 
     @cached_property
     def _lines(self) -> Lines:
-        return find_lines(self._scheme.space("p1"), self._scheme.space("cr"))
+        return find_lines(self._discretisation.space("p1"), self._discretisation.space("cr"))
 
     @override
     def share_in_lines(self) -> float:
-        p1 = self._scheme.space("p1")
+        p1 = self._discretisation.space("p1")
         merged = (self._lines.labels != p1.numbers)[: p1.owned]
         return total(p1.comm, merged) * p1.dim / p1.unknowns
 
     @override
     def patches(self) -> Patches:
-        return stars(self._limits(self._scheme.unknowns), self._scheme.space("p1"), self._lines)
+        return stars(
+            self._constraints(self._discretisation.unknowns),
+            self._discretisation.space("p1"),
+            self._lines,
+        )
 
     @override
     def divergence(self) -> PETSc.Mat:
         return self._once("B", self._divergence)
 
     def _divergence(self) -> PETSc.Mat:
-        cells, space = self.cells, self._scheme.unknowns
-        limits, values = self._limits(space), -cells.facet_vectors
-        index = limits.index[space.facets]
+        cells, space = self.cells, self._discretisation.unknowns
+        constraints, values = self._constraints(space), -cells.facet_vectors
+        index = constraints.index[space.facets]
         held = np.nonzero(index)
-        values[held] = np.einsum("nij,nj->ni", limits.table[index[held]], values[held])
+        values[held] = np.einsum("nij,nj->ni", constraints.table[index[held]], values[held])
         columns = space.numbers[space.facets][..., None] * cells.dim + np.arange(cells.dim)
         width = (cells.dim + 1) * cells.dim
         offsets = np.arange(0, values.size + 1, width, dtype=PETSc.IntType)
@@ -262,25 +284,25 @@ class MethodMatrices(Matrices):
 
     @override
     def facet_volumes(self) -> Reals:
-        space, dim = self._scheme.unknowns, self.cells.dim
+        space, dim = self._discretisation.unknowns, self.cells.dim
         shares = np.broadcast_to(self.cells.volumes[:, None, None], (*space.facets.shape, dim))
         return space.summed(sum_by(space.facets, shares / (dim + 1), space.local))
 
     @override
     def neighbourhood_means(self, values: Reals) -> Reals:
-        p1 = self._scheme.space("p1")
+        p1 = self._discretisation.space("p1")
         rows = np.stack([values, np.ones_like(values)], axis=1).repeat(p1.dim + 1, axis=0)
         sums = p1.accumulate(p1.nodes, rows)
         return np.asarray((sums[:, 0] / sums[:, 1].clip(1))[p1.nodes].mean(axis=1))
 
     @override
     def near_null_space(self) -> PETSc.NullSpace | None:
-        if not self._scheme.method.symmetric:
+        if not self._discretisation.method.symmetric:
             return None
         return self._once("motions", self._rigid_motions)
 
     def _rigid_motions(self) -> PETSc.NullSpace:
-        comm, x = self.cells.comm, self._scheme.space("p1").coordinates()
+        comm, x = self.cells.comm, self._discretisation.space("p1").coordinates()
         centre = comm.allreduce(x.sum(axis=0)) / comm.allreduce(len(x))
         vectors: list[PETSc.Vec] = []
         for motion in rigid_motions(x - centre, rotations=True):
@@ -294,5 +316,5 @@ class MethodMatrices(Matrices):
 
     @override
     def prolongation(self) -> PETSc.Mat:
-        spaces = self._scheme.unknowns, self._scheme.space("p1")
-        return self._once("P", lambda: embedding_matrix(*map(self._limits, spaces)))
+        spaces = self._discretisation.unknowns, self._discretisation.space("p1")
+        return self._once("P", lambda: embedding_matrix(*map(self._constraints, spaces)))

@@ -29,7 +29,7 @@ def _command_line(prefix: str) -> dict[str, str | None]:
     return found
 
 
-class Prefixed:
+class UserOptions:
     """A user's options. The command line and the database win over the dictionary."""
 
     def __init__(self, prefix: str, options: Options | None) -> None:

@@ -13,7 +13,7 @@ from prstokes_fenicsx._base.parallel import largest, total
 from prstokes_fenicsx._base.petsc import Owner
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.linear.interface import Linearisation, Matrices
-from prstokes_fenicsx.linear.mumps import Failure
+from prstokes_fenicsx.linear.mumps import Breakdown
 
 
 def drift(comm: MPI.Comm, old: Reals, new: Reals) -> tuple[float, float]:
@@ -72,9 +72,9 @@ class Preconditioner(Owner):
         """Whether a linearisation needs a stronger preconditioner of this kind."""
         return False
 
-    def failure(self) -> Failure | None:
+    def failure(self) -> Breakdown | None:
         """Why MUMPS has failed, if it has."""
-        return None if self._factorisation is None else Failure.of(self._factorisation)
+        return None if self._factorisation is None else Breakdown.of(self._factorisation)
 
     def update(self, step: Linearisation) -> None:
         """Assemble the operator of a new linearisation."""

@@ -71,7 +71,7 @@ class ContinuedIteration(Iteration):
         if anywhere(state.comm, density):
             state.relax(1e-2)
             flux = largest(state.comm, density * self._momentum.speeds(state.u))
-            eta = state.mean_viscosity() / (2 if system.scheme.method.symmetric else 1)
+            eta = state.mean_viscosity() / (2 if system.discretisation.method.symmetric else 1)
             self._reynolds = flux * 4 * system.depth / eta
 
     @override

@@ -41,9 +41,9 @@ def _slope_table(rule: Rule) -> Reals:
 
 def velocity_misses(flow: DiscreteFlow) -> Reals:
     """The root mean square of the tangential gradient of u_h - g, where a velocity g is given."""
-    conditions, boundary = flow.scheme.conditions, flow.scheme.boundary
+    conditions, boundary = flow.discretisation.conditions, flow.discretisation.boundary
     (space, local), rule, fixed = flow.strained, conditions.rule, conditions.fixed
-    shapes = np.stack([space.basis.shapes(points) for points in on_facets(rule.barycentric)])
+    shapes = np.stack([space.element.shapes(points) for points in on_facets(rule.barycentric)])
     miss = shapes[boundary.side[fixed]] @ local[space.nodes[boundary.cell[fixed]]]
     miss -= flow.given.samples[fixed]
     slopes = _slope_table(rule) @ miss[:, None]
@@ -68,7 +68,7 @@ def wanted_tractions(
         return wanted
     rule = simplex_rule(dim - 1, _FIT_DEGREE)
     sites = boundary.sites(natural, rule.barycentric)
-    fields = [field for part in load._summands() for field in part._integrands(boundary.cells)]
+    fields = [field for part in load.summands() for field in part.integrands(boundary.cells)]
     for field in (field for field in fields if len(field.shape) == 2):
         try:
             G = field.sample(sites).reshape(dim, dim, *sites.shape) @ rule.weights
@@ -83,7 +83,11 @@ def traction_misses(flow: DiscreteFlow, stress: Reals) -> Reals:
 
     The normal traction holds the pressure, and is left out.
     """
-    conditions, n, frame = flow.scheme.conditions, flow.scheme.boundary.normals, flow.material.frame
+    conditions, n, frame = (
+        flow.discretisation.conditions,
+        flow.discretisation.boundary.normals,
+        flow.material.frame,
+    )
     if flow.tractions is None:
         return np.zeros(len(n))
     miss = shear_part(stress, n, frame) - _shear(flow.tractions, n, frame)

@@ -16,8 +16,8 @@ from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 
 def _rule(flow: DiscreteFlow) -> Rule:
-    dim = flow.scheme.cells.dim
-    return split_rule(dim, max(flow.scheme.degree or 0, 8 if dim == 2 else 6))
+    dim = flow.discretisation.cells.dim
+    return split_rule(dim, max(flow.discretisation.degree or 0, 8 if dim == 2 else 6))
 
 
 def _natural(law: PointLaw, Q: Reals) -> Reals:
@@ -27,7 +27,7 @@ def _natural(law: PointLaw, Q: Reals) -> Reals:
 
 def velocity_error(flow: DiscreteFlow, exact: FieldLike) -> float:
     """The natural distance ‖F(Q(u)) - F(Q(u_h))‖ in L²."""
-    cells, rule, name = flow.scheme.cells, _rule(flow), "The exact velocity"
+    cells, rule, name = flow.discretisation.cells, _rule(flow), "The exact velocity"
     velocity = Field(exact, cells, (cells.dim,), name)
     expression = interpolant(velocity, 4) if velocity.expression is None else velocity.expression
     gradient = Field(0 if velocity.uniform else ufl.grad(expression), cells, (cells.dim,) * 2, name)
@@ -44,7 +44,7 @@ def velocity_error(flow: DiscreteFlow, exact: FieldLike) -> float:
 
 def _growth(flow: DiscreteFlow) -> float:
     """The exponent r with which the law's energy grows at large strains, averaged in space."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     centres = simplex_rule(cells.dim, 1).points
     law = flow.material.sample(CellPoints(cells, centres, np.arange(cells.count, dtype=np.int32)))
     with np.errstate(all="ignore"):
@@ -55,7 +55,7 @@ def _growth(flow: DiscreteFlow) -> float:
 
 def pressure_error(flow: DiscreteFlow, exact: FieldLike) -> float:
     """The error in L^r', without its mean wherever the pressure's constant is undetermined."""
-    cells, conditions, rule = flow.scheme.cells, flow.scheme.conditions, _rule(flow)
+    cells, conditions, rule = flow.discretisation.cells, flow.discretisation.conditions, _rule(flow)
     pressure = Field(exact, cells, (), "The exact pressure")
     miss = pressure.sample(CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
     miss = miss.reshape(cells.count, len(rule.weights)) - flow.p[:, None]

@@ -95,14 +95,16 @@ class _Charges:
     """The charges of a flow's owned cells. Arrays have the points on their last axis."""
 
     def __init__(self, flow: DiscreteFlow) -> None:
-        self._flow, self._cells, basis = flow, flow.scheme.cells, flow.strained[0].basis
+        self._flow, self._cells, element = flow, flow.discretisation.cells, flow.strained[0].element
         dim = self._cells.dim
-        points = _facet_points(dim, basis.affine, _BASIS_INSET)
-        self._table = basis.gradients(points.reshape(-1, dim))
-        self._law_points = _facet_points(dim, basis.affine, _LAW_INSET).reshape(-1, dim)
+        points = _facet_points(dim, element.affine, _BASIS_INSET)
+        self._table = element.gradients(points.reshape(-1, dim))
+        self._law_points = _facet_points(dim, element.affine, _LAW_INSET).reshape(-1, dim)
         self._per_facet, self._outer = points.shape[1], (dim + 1) * points.shape[1]
         self._volumes = self._cells.volumes / (dim + 1)
-        self._across = Neighbours(flow.scheme.space("cr"), flow.scheme.space("p1"), self._per_facet)
+        self._across = Neighbours(
+            flow.discretisation.space("cr"), flow.discretisation.space("p1"), self._per_facet
+        )
         self._far_volumes = self._across.cells(self._volumes)
 
     def _inside(self) -> tuple[Reals, Reals, Reals]:
@@ -168,7 +170,7 @@ class _Charges:
         change = F - self._across.points(F)
         charges = np.zeros((2, len(nu)))
         charges[0] = dot(change, change) * shares
-        if (flow.scheme.method.viscous, self._cells.dim) == ("full", 2):
+        if (flow.discretisation.method.viscous, self._cells.dim) == ("full", 2):
             bent = Q + self._kinks(Q)
             change = F - np.sqrt(law.nu(np.maximum(np.sqrt(dot(bent, bent)), flow.floor))) * bent
             charges[1] = dot(change, change) * shares
@@ -179,7 +181,7 @@ class _Charges:
 
     def _on_walls(self, Q: Reals, law: PointLaw, typical: float) -> Reals:
         """The charges of the boundary, for what the flow misses of its conditions."""
-        flow, boundary = self._flow, self._flow.scheme.boundary
+        flow, boundary = self._flow, self._flow.discretisation.boundary
         facets = boundary.cell.astype(int) * (self._cells.dim + 1) + boundary.side
         points = (facets[:, None] * self._per_facet + np.arange(self._per_facet)).ravel()
         Q, law = Q[:, points], law[points]
@@ -210,8 +212,8 @@ class _Charges:
 
 def _norms(flow: DiscreteFlow) -> tuple[float, float]:
     """‖F(Q)‖, and the root mean square of Q."""
-    cells, space = flow.scheme.cells, flow.strained[0]
-    rule = cell_rule(space, 1 if space.basis.affine and flow.material.uniform else VISCOUS_DEGREE)
+    cells, space = flow.discretisation.cells, flow.strained[0]
+    rule = cell_rule(space, 1 if space.element.affine and flow.material.uniform else VISCOUS_DEGREE)
     sums, strains = np.zeros(2), flow.strains(rule)
     with on_all_ranks(cells.comm):
         for sites, Q in strains:
@@ -224,7 +226,7 @@ def _norms(flow: DiscreteFlow) -> tuple[float, float]:
 
 def _strain_noise(flow: DiscreteFlow) -> float:
     """The root mean square strain that round-off can give a rigid motion."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     slopes = np.einsum("c,cij,cij->", cells.volumes, cells.inverses, cells.inverses)
     speed = largest(cells.comm, np.abs(flow.u))
     return 1e3 * np.finfo(float).eps * speed * (total(cells.comm, slopes) / cells.volume) ** 0.5
@@ -232,11 +234,11 @@ def _strain_noise(flow: DiscreteFlow) -> float:
 
 def estimate(flow: DiscreteFlow) -> Estimate:
     """Estimate the error of a flow. One without strain has none. Collective."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     with cells.restored():  # The law's coefficients may depend on the coordinates.
         norm, typical = _norms(flow)
         if typical <= _strain_noise(flow):
             return Estimate(np.zeros(cells.count), 0.0)
-        factor = _CALIBRATION[flow.scheme.method.viscous, cells.dim]
+        factor = _CALIBRATION[flow.discretisation.method.viscous, cells.dim]
         squares = factor**2 * _Charges(flow).total(typical)
     return Estimate(squares, total(cells.comm, squares) ** 0.5 / norm)

@@ -25,7 +25,7 @@ class DiscreteFlow:
     """A velocity and a pressure, with the law and the boundary data that they were solved for.
 
     Attributes:
-        scheme: The discretisation.
+        discretisation: The discretisation.
         material: The frozen law.
         given: The Dirichlet data.
         u: The owned unknowns.
@@ -36,7 +36,7 @@ class DiscreteFlow:
             its normal part, if that is known.
     """
 
-    scheme: Discretisation
+    discretisation: Discretisation
     material: Material
     given: GivenVelocity
     u: Reals
@@ -48,28 +48,30 @@ class DiscreteFlow:
     @property
     def space(self) -> Space:
         """The space of the conforming velocity."""
-        return self.scheme.space(self.scheme.method.smooth)
+        return self.discretisation.space(self.discretisation.method.smooth)
 
     @cached_property
     def smooth(self) -> Reals:
         """The local array of the conforming velocity."""
-        return self.space.ghosted(self.scheme.mapped(self.u, self.scheme.method.smooth, self.given))
+        return self.space.ghosted(
+            self.discretisation.mapped(self.u, self.discretisation.method.smooth, self.given)
+        )
 
     @cached_property
     def pressure(self) -> Reals:
         """The linear pressure, by owned cell and vertex."""
-        return corner_pressures(self.scheme, self.p, self.forces)
+        return corner_pressures(self.discretisation, self.p, self.forces)
 
     @cached_property
     def strained(self) -> tuple[Space, Reals]:
         """The space and the local array of the velocity whose strain the law sees."""
-        method = self.scheme.method
-        space = self.scheme.space(method.viscous)
+        method = self.discretisation.method
+        space = self.discretisation.space(method.viscous)
         return space, self.smooth if method.symmetric else space.ghosted(self.u)
 
     def strain(self, table: Reals, index: Indices) -> Reals:
         """Q in the cells ``index``, by component and point, from the basis's gradients there."""
-        (space, local), cells, frame = self.strained, self.scheme.cells, self.material.frame
+        (space, local), cells, frame = self.strained, self.discretisation.cells, self.material.frame
         count, dim = len(index), cells.dim
         weights = space.pulled_back(local, index).reshape(count, -1)
         pulled = weights @ table.transpose(3, 4, 1, 2, 0).reshape(weights.shape[1], -1)
@@ -81,20 +83,20 @@ class DiscreteFlow:
 
     def strains(self, rule: Rule) -> Iterator[tuple[CellPoints, Reals]]:
         """Blocks of sites, with Q in the material's frame. Only this call is collective."""
-        table = self.strained[0].basis.gradients(rule.points)
+        table = self.strained[0].element.gradients(rule.points)
         self.material.prepare(rule.points)
-        blocks = self.scheme.cells.sites(rule.points)
+        blocks = self.discretisation.cells.sites(rule.points)
         return ((sites, self.strain(table, sites.index)) for sites in blocks)
 
     @property
     def factors(self) -> tuple[float, float]:
         """η / ν and γ̇ / |Q|."""
-        return (0.5, np.sqrt(2)) if self.scheme.method.symmetric else (1.0, 1.0)
+        return (0.5, np.sqrt(2)) if self.discretisation.method.symmetric else (1.0, 1.0)
 
     def cell_means(self) -> tuple[Reals, Reals]:
         """The means of the viscosity and of the shear rate on each cell."""
-        cells = self.scheme.cells
-        rule = cell_rule(self.scheme.space(self.scheme.method.viscous), 2)
+        cells = self.discretisation.cells
+        rule = cell_rule(self.discretisation.space(self.discretisation.method.viscous), 2)
         means, strains = np.empty((2, cells.count)), self.strains(rule)
         with on_all_ranks(cells.comm):
             for sites, Q in strains:

@@ -38,7 +38,11 @@ def warn_of_locking(weak_form: WeakForm, Q: Reals, nu: Reals, energy: float) -> 
         nu: ν there.
         energy: The dissipation of all terms on all ranks.
     """
-    method, cells, weights = weak_form.scheme.method, weak_form.scheme.cells, weak_form.rule.weights
+    method, cells, weights = (
+        weak_form.discretisation.method,
+        weak_form.discretisation.cells,
+        weak_form.rule.weights,
+    )
     if method.viscous == method.unknowns:
         return
     thin, shape = _aspect_ratios(cells) > _THIN, (cells.count, len(weights))

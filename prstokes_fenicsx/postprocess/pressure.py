@@ -38,7 +38,7 @@ def cell_forces(equations: Equations, stress: Stress, added: AddedForces | None)
     cells, weak_form, others = equations.cells, equations.weak_form, equations.hat_load
     if added is not None:
         others = others - added.bubbles / hat_integrals(cells)[:, None]
-    if not equations.scheme.method.symmetric:  # The strain is constant on a cell.
+    if not equations.discretisation.method.symmetric:  # The strain is constant on a cell.
         return CellForces(np.zeros_like(others), others)
     (factor, strain), frame = stress, weak_form.material.frame
     return CellForces(-stress_work(factor * strain, frame, weak_form.rule, cells.inverses), others)
@@ -75,19 +75,19 @@ def _long_directions(arms: Reals) -> Reals:
     return (axes * shares[:, None]) @ axes.mT
 
 
-def corner_pressures(scheme: Discretisation, p: Reals, forces: CellForces) -> Reals:
+def corner_pressures(discretisation: Discretisation, p: Reals, forces: CellForces) -> Reals:
     """The linear pressure, by owned cell and vertex. Collective.
 
     Its gradient balances the ``forces``. But along a thin cell, the viscous force has the error
     of the stress over the cell's thickness. There the gradient follows the neighbours' pressures,
     as far as such an error can account for: a fluid at rest keeps its exact pressure.
     """
-    cells, gradient = scheme.cells, forces.viscous + forces.others
+    cells, gradient = discretisation.cells, forces.viscous + forces.others
     arms = cells.corners - cells.corners.mean(axis=1, keepdims=True)
     thin = np.flatnonzero((cells.aspect_ratios > _SHORT) & forces.viscous.any(axis=1))
     if anywhere(cells.comm, len(thin)):
         along = _long_directions(arms[thin])
-        change = _fitted_change(scheme.space("p1"), p, arms, gradient, thin)
+        change = _fitted_change(discretisation.space("p1"), p, arms, gradient, thin)
         change, viscous = (
             np.einsum("cij,cj->ci", along, v) for v in (change, forces.viscous[thin])
         )
@@ -97,17 +97,17 @@ def corner_pressures(scheme: Discretisation, p: Reals, forces: CellForces) -> Re
     return p[:, None] + np.einsum("cai,ci->ca", arms, gradient)
 
 
-def pressure_function(scheme: Discretisation, corner_values: Reals) -> fem.Function:
+def pressure_function(discretisation: Discretisation, corner_values: Reals) -> fem.Function:
     """The DG1 function with the values that are given by owned cell and vertex."""
-    V = fem.functionspace(scheme.cells.msh, ("DG", 1))
+    V = fem.functionspace(discretisation.cells.msh, ("DG", 1))
     function = fem.Function(V, name="pressure")
-    function.x.array[V.dofmap.list[: scheme.cells.count]] = corner_values
+    function.x.array[V.dofmap.list[: discretisation.cells.count]] = corner_values
     function.x.scatter_forward()
     return function
 
 
-def vertex_means(scheme: Discretisation, corner_values: Reals) -> Reals:
+def vertex_means(discretisation: Discretisation, corner_values: Reals) -> Reals:
     """Make values by owned cell and vertex continuous, by their mean around each vertex."""
-    p1 = scheme.space("p1")
+    p1 = discretisation.space("p1")
     sums = p1.accumulate(p1.nodes, corner_values[..., None])[:, 0]
     return sums[p1.nodes] / p1.count(p1.nodes)[p1.nodes]

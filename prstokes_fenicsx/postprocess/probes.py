@@ -64,7 +64,7 @@ def point_means(cells: Cells, hits: Hits, values: Reals) -> Reals:
 
 def evaluate(flow: DiscreteFlow, points: Reals, quantity: str) -> Reals:
     """A quantity at ``points``: its mean over the cells that hold a point, or NaN if none does."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     with on_all_ranks(cells.comm):
         if not isinstance(quantity, str) or quantity not in RANKS:
             raise ValueError(f"quantity must be one of {list(RANKS)}, not {quantity!r}.")

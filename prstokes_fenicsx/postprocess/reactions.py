@@ -33,7 +33,7 @@ class Reactions:
         p: Reals,
         added: AddedForces | None = None,
     ) -> None:
-        self._scheme, self._p, self.added = equations.scheme, p, added
+        self._discretisation, self._p, self.added = equations.discretisation, p, added
         self._viscous, self._others = equations.parts(stresses)
         if equations.applied is not None:
             self._others = (0 if self._others is None else self._others) - equations.applied
@@ -42,7 +42,10 @@ class Reactions:
             self._others = (0 if self._others is None else self._others) + added.nodal
             self.known -= added.tractions
         walls = zip(
-            self._scheme.conditions.drags, equations.weak_form.traces, stresses[1:], strict=True
+            self._discretisation.conditions.wall_laws,
+            equations.weak_form.traces,
+            stresses[1:],
+            strict=True,
         )
         for drag, trace, (factor, slip) in walls:
             self.known[drag.mask] -= trace.totals(factor * slip)
@@ -50,16 +53,18 @@ class Reactions:
     @cached_property
     def _on_facets(self) -> Reals:
         """The part that each facet's own unknowns carry."""
-        scheme, boundary = self._scheme, self._scheme.boundary
-        residual = scheme.gathered(self._viscous, scheme.method.viscous)
-        residual = residual + scheme.pressure_force(self._p)
+        discretisation, boundary = self._discretisation, self._discretisation.boundary
+        residual = discretisation.gathered(self._viscous, discretisation.method.viscous)
+        residual = residual + discretisation.pressure_force(self._p)
         if self._others is not None:
-            residual += scheme.gathered(self._others, scheme.method.tested)
-        nodes = scheme.unknowns.facets[boundary.cell, boundary.side]
-        free = scheme.conditions.constraints(scheme.unknowns).project(residual.copy())
-        whole, free = (scheme.unknowns.ghosted(part)[nodes] for part in (residual, free))
+            residual += discretisation.gathered(self._others, discretisation.method.tested)
+        nodes = discretisation.unknowns.facets[boundary.cell, boundary.side]
+        free = discretisation.conditions.constraints(discretisation.unknowns).project(
+            residual.copy()
+        )
+        whole, free = (discretisation.unknowns.ghosted(part)[nodes] for part in (residual, free))
         # Where the flux is given, the free direction carries the opening's pressure.
-        return whole - free * ~scheme.conditions.rated[:, None] + self.known
+        return whole - free * ~discretisation.conditions.rated[:, None] + self.known
 
     def _on_rims(self, corners: bool) -> Reals:
         """The part that vertices and edges carry, shared among the facets that constrain them.
@@ -67,27 +72,31 @@ class Reactions:
         Without ``corners``, only the tangential part where the boundary is smooth is counted. At
         a corner, the pressure on one side would pass for shear on the other.
         """
-        scheme, method, shares = self._scheme, self._scheme.method, np.zeros_like(self.known)
+        discretisation, method, shares = (
+            self._discretisation,
+            self._discretisation.method,
+            np.zeros_like(self.known),
+        )
         parts = [self._viscous] if method.symmetric else []
         parts += [] if self._others is None else [self._others]
         if not parts or method.tested == "cr":
             return shares
-        space, residual = scheme.space(method.tested), np.sum(parts, axis=0)
-        residual -= scheme.conditions.constraints(space).project(residual.copy())
-        local, holding = space.ghosted(residual), ~scheme.conditions.free
+        space, residual = discretisation.space(method.tested), np.sum(parts, axis=0)
+        residual -= discretisation.conditions.constraints(space).project(residual.copy())
+        local, holding = space.ghosted(residual), ~discretisation.conditions.free
         if not corners:
-            normals = Normals(space, scheme.boundary, np.ones_like(holding))
+            normals = Normals(space, discretisation.boundary, np.ones_like(holding))
             rim, across = normals.nodes, normals.across
             smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5
             local[rim] = (local[rim] - np.einsum("nij,nj->ni", across, local[rim])) * smooth
-        nodes = scheme.boundary.nodes(space, holding)[:, :-1]
+        nodes = discretisation.boundary.nodes(space, holding)[:, :-1]
         shares[holding] = (local[nodes] / space.count(nodes)[nodes, None]).sum(axis=1)
         return shares
 
     def force(self, mask: Mask) -> Reals:
         """The force of the fluid on the selected facets."""
         totals = self._on_facets + self._on_rims(corners=True)
-        return -reduced(self._scheme.comm, totals[mask].sum(axis=0))
+        return -reduced(self._discretisation.comm, totals[mask].sum(axis=0))
 
     def mean_pressure(self, mask: Mask) -> float:
         """The mean of -n·σn over the selected facets.
@@ -95,13 +104,13 @@ class Reactions:
         The rims are left out. Their basis functions have zero mean on each facet, and at a corner
         the shear on one side would pass for pressure on the other.
         """
-        boundary, comm = self._scheme.boundary, self._scheme.comm
+        boundary, comm = self._discretisation.boundary, self._discretisation.comm
         pushes = -(self._on_facets * boundary.normals).sum(axis=1)
         return total(comm, pushes[mask]) / total(comm, boundary.areas[mask])
 
     def shear_stress(self, mask: Mask) -> fem.Function:
         """The tangential force of the fluid per area, averaged from the facets to the vertices."""
-        boundary, p1 = self._scheme.boundary, self._scheme.space("p1")
+        boundary, p1 = self._discretisation.boundary, self._discretisation.space("p1")
         force, n = -(self._on_facets + self._on_rims(corners=False))[mask], boundary.normals[mask]
         shear = force - (force * n).sum(axis=1, keepdims=True) * n
         rows = np.hstack([shear, boundary.areas[mask, None]])

@@ -43,11 +43,11 @@ def _split_mesh(cells: Cells) -> mesh.Mesh:
 
 def split_function(flow: DiscreteFlow) -> fem.Function:
     """The velocity, exactly: of degree 2 in 2D and 3 in 3D."""
-    cells, dim = flow.scheme.cells, flow.scheme.cells.dim
+    cells, dim = flow.discretisation.cells, flow.discretisation.cells.dim
     split = _split_mesh(cells)
     V = fem.functionspace(split, ("Lagrange", dim, (dim,)))
     points = (barycentric(V.element.interpolation_points) @ split_simplices(dim))[..., 1:]
-    table = flow.space.basis.values(np.ascontiguousarray(points.reshape(-1, dim)))
+    table = flow.space.element.values(np.ascontiguousarray(points.reshape(-1, dim)))
     values = flow.space.evaluate(flow.smooth, table, np.arange(cells.count))
     order = split.topology.original_cell_index - cells.first * (dim + 1)
     function = fem.Function(V, name="velocity")

@@ -20,7 +20,7 @@ def _rises(flow: DiscreteFlow, starts: Reals, ends: Reals) -> Reals:
     """ψ(end) - ψ(start) in each cell, along reference segments that stay in one sub-triangle."""
     space, rule, steps = flow.space, simplex_rule(1, 2), ends - starts
     table = sum(
-        w * space.basis.values(starts + s * steps)
+        w * space.element.values(starts + s * steps)
         for (s,), w in zip(rule.points, rule.weights, strict=True)
     )
     across = np.einsum("pa,panj->pnj", steps[:, ::-1] * [1, -1], table)
@@ -30,7 +30,7 @@ def _rises(flow: DiscreteFlow, starts: Reals, ends: Reals) -> Reals:
 
 def _origins(flow: DiscreteFlow) -> Mask:
     """The owned vertices at which ψ = 0: in each piece, the lowest of the leftmost."""
-    p1, pieces = flow.scheme.space("p1"), flow.scheme.conditions.pieces
+    p1, pieces = flow.discretisation.space("p1"), flow.discretisation.conditions.pieces
     piece, chosen = pieces.of_node(p1)[: p1.owned], np.ones(p1.owned, dtype=bool)
     for x in p1.coordinates().T:
         least = np.full(pieces.count, np.inf)
@@ -42,7 +42,7 @@ def _origins(flow: DiscreteFlow) -> Mask:
 
 def _at_vertices(flow: DiscreteFlow) -> Reals:
     """ψ at the corners of each cell, from the fluxes through the edges by least squares."""
-    p1, ends, owner = flow.scheme.space("p1"), facet_vertices(2), Owner()
+    p1, ends, owner = flow.discretisation.space("p1"), facet_vertices(2), Owner()
     corners, comm = np.eye(3)[:, 1:], p1.comm
     fluxes = _rises(flow, corners[ends[:, 0]], corners[ends[:, 1]])
     edges, origins = p1.numbers[p1.nodes[:, ends]], p1.numbers[: p1.owned][_origins(flow)]
@@ -75,7 +75,7 @@ def _at_vertices(flow: DiscreteFlow) -> Reals:
 
 def stream_function(flow: DiscreteFlow) -> fem.Function:
     """The cubic Lagrange interpolant of ψ, which is exact along all edges of the mesh."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     if cells.dim != 2:
         raise ValueError("A stream function exists only in 2D.")
     V = fem.functionspace(cells.msh, ("Lagrange", 3))

@@ -24,22 +24,24 @@ from prstokes_fenicsx.meshes.quadrature import (
     barycentric_gradients,
     split_rule,
 )
-from prstokes_fenicsx.spaces.element import Basis
+from prstokes_fenicsx.spaces.element import Element
 from prstokes_fenicsx.spaces.space import Space
 
 
-def values_with_bubble(basis: Basis, points: Reals) -> Reals:
-    """``basis.values`` with a last node for the cell's hat function μ = (d+1) min λ."""
-    mu = (basis.dim + 1) * barycentric(points).min(axis=1)
-    bubble = np.einsum("q,aj->qaj", mu, np.eye(basis.dim))
-    return np.concatenate([basis.values(points), bubble[:, :, None]], axis=2)
+def values_with_bubble(element: Element, points: Reals) -> Reals:
+    """``element.values`` with a last node for the cell's hat function μ = (d+1) min λ."""
+    mu = (element.dim + 1) * barycentric(points).min(axis=1)
+    bubble = np.einsum("q,aj->qaj", mu, np.eye(element.dim))
+    return np.concatenate([element.values(points), bubble[:, :, None]], axis=2)
 
 
-def gradients_with_bubble(basis: Basis, points: Reals) -> Reals:
-    """``basis.gradients`` with the same last node."""
-    slopes = (basis.dim + 1) * barycentric_gradients(basis.dim)[barycentric(points).argmin(axis=1)]
-    bubble = np.einsum("qb,aj->qabj", slopes, np.eye(basis.dim))
-    return np.concatenate([basis.gradients(points), bubble[:, :, :, None]], axis=3)
+def gradients_with_bubble(element: Element, points: Reals) -> Reals:
+    """``element.gradients`` with the same last node."""
+    slopes = (element.dim + 1) * barycentric_gradients(element.dim)[
+        barycentric(points).argmin(axis=1)
+    ]
+    bubble = np.einsum("qb,aj->qabj", slopes, np.eye(element.dim))
+    return np.concatenate([element.gradients(points), bubble[:, :, :, None]], axis=3)
 
 
 def facet_indicators(points: Reals) -> Reals:
@@ -116,7 +118,9 @@ class CellwiseSpace:
 
     def __init__(self, space: Space, table: Callable[[Reals], Reals] | None = None) -> None:
         self.space, self._cells, msh = space, space.cells, space.cells.msh
-        element = _SplitElement(space.dim, table or (lambda x: values_with_bubble(space.basis, x)))
+        element = _SplitElement(
+            space.dim, table or (lambda x: values_with_bubble(space.element, x))
+        )
         self._size = element.dim
         # DOLFINx needs only a numbering, which any element with as many unknowns in a cell gives.
         points, weights = np.zeros((self._size, space.dim)), np.ones(self._size)
@@ -155,7 +159,7 @@ class CellwiseSpace:
         """
         storage.set_value(0.0)
         fem.assemble_matrix(storage, form)
-        dim, size, nodes = self.space.dim, self._size, self.space.basis.size
+        dim, size, nodes = self.space.dim, self._size, self.space.element.size
         index = np.flatnonzero(np.diff(storage.indptr[: self._dofs.size + 1 : size]))
         entries = storage.data[: len(index) * size**2].reshape(-1, nodes + 1, dim, nodes + 1, dim)
         mixing = self._mixing[index]

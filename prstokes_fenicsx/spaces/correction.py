@@ -100,8 +100,8 @@ class Correction:
         cells, monomials = space.cells, self._monomials()
         v = space.function(local[: space.owned], "velocity")
         bubble = fem.Function(fem.functionspace(self._msh, ("DG", 0, (len(monomials), self._dim))))
-        assert space.basis.correction is not None
-        weights = space.evaluate(local, space.basis.correction, np.arange(cells.count))
+        assert space.element.correction is not None
+        weights = space.evaluate(local, space.element.correction, np.arange(cells.count))
         dofs = bubble.function_space.dofmap.list[: cells.count, 0]
         bubble.x.array.reshape(-1, *bubble.ufl_shape)[dofs] = weights
         bubble.x.scatter_forward()

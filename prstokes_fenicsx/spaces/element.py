@@ -70,14 +70,14 @@ def _bubble_element(dim: int, kind: Kind) -> basix.ufl._ElementBase:
     return basix.ufl.blocked_element(scalar, (dim,))
 
 
-class Basis:
+class Element:
     """The basis functions of one element.
 
     The function of node n and direction j on a cell is J Φ_n J⁻¹ e_j, where the matrix field Φ_n
     on the reference cell is the shape function times the identity, less its correction.
 
     Attributes:
-        element: The vector element of the uncorrected space.
+        ufl: The vector element of the uncorrected space.
         size: The number of nodes.
         affine: Whether gradients are constant, so that there is nothing to correct.
         on_facet: For each facet, the nodes on its closure: vertices, edges, the facet itself.
@@ -91,10 +91,10 @@ class Basis:
         self.affine = kind in ("cr", "p1")
         if self.affine:
             family = "CR" if kind == "cr" else "Lagrange"
-            self.element = basix.ufl.element(family, SIMPLEX[dim], 1, shape=(dim,))
+            self.ufl = basix.ufl.element(family, SIMPLEX[dim], 1, shape=(dim,))
         else:
-            self.element = _bubble_element(dim, kind)
-        self._scalar = self.element.basix_element
+            self.ufl = _bubble_element(dim, kind)
+        self._scalar = self.ufl.basix_element
         self.size: int = self._scalar.dim
         self.on_facet = np.array(self._scalar.entity_closure_dofs[dim - 1])
         roles = {"cr": [-1], "p1": range(dim), "smoothed": [*range(dim), -1]}
@@ -142,6 +142,6 @@ class Basis:
 
 
 @functools.cache
-def basis(dim: int, kind: Kind) -> Basis:
-    """The shared basis of a kind. In 2D, E reaches all of W0."""
-    return basis(2, "full") if (dim, kind) == (2, "smoothed") else Basis(dim, kind)
+def element_of(dim: int, kind: Kind) -> Element:
+    """The shared element of a kind. In 2D, E reaches all of W0."""
+    return element_of(2, "full") if (dim, kind) == (2, "smoothed") else Element(dim, kind)

@@ -11,7 +11,7 @@ from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import Cells, ScatteredPoints
 from prstokes_fenicsx.meshes.quadrature import barycentric
 from prstokes_fenicsx.meshes.remote_values import sampled
-from prstokes_fenicsx.spaces.element import basis
+from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
 
 
@@ -22,8 +22,8 @@ def _longest_edge(cells: Cells) -> float:
 def _node_samples(space: Space) -> tuple[Reals, Reals, Indices]:
     """The points that determine the nodes of the owned cells, with their weights and nodes."""
     # Basix's Crouzeix-Raviart nodes are midpoint values, so the facet means are taken from W.
-    element = (basis(space.dim, "smoothed") if space.basis.affine else space.basis).element
-    size, points = space.basis.size, element.basix_element.points
+    element = (element_of(space.dim, "smoothed") if space.element.affine else space.element).ufl
+    size, points = space.element.size, element.basix_element.points
     functionals = element.basix_element.interpolation_matrix[-size:]
     user = np.full(space.local, -1)  # One pair of a cell and its node stands for each node.
     user[space.nodes.ravel()] = np.arange(space.nodes.size)

@@ -12,7 +12,7 @@ from prstokes_fenicsx._base.parallel import Route, on_all_ranks
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import CellPoints, Cells, ScatteredPoints
 from prstokes_fenicsx.meshes.quadrature import Rule
-from prstokes_fenicsx.spaces.element import Basis
+from prstokes_fenicsx.spaces.element import Element
 
 
 def sum_by(index: Indices, values: Reals, count: int) -> Reals:
@@ -61,9 +61,9 @@ class Space:
         numbers: The global number of each local node.
     """
 
-    def __init__(self, cells: Cells, basis: Basis, V: fem.FunctionSpace | None = None) -> None:
-        self.cells, self.basis, self.dim, self.comm = cells, basis, cells.dim, cells.comm
-        self.V = fem.functionspace(cells.msh, basis.element) if V is None else V
+    def __init__(self, cells: Cells, element: Element, V: fem.FunctionSpace | None = None) -> None:
+        self.cells, self.element, self.dim, self.comm = cells, element, cells.dim, cells.comm
+        self.V = fem.functionspace(cells.msh, element.ufl) if V is None else V
         self.nodes: Indices = np.ascontiguousarray(self.V.dofmap.list[: cells.count])
         self.facets = self.nodes[:, -self.dim - 1 :]
         index_map = self.V.dofmap.index_map
@@ -108,7 +108,7 @@ class Space:
 
     def coordinates(self) -> Reals:
         """The position of each owned node; on a periodic seam, the lowest of the leftmost."""
-        x = self.basis.positions @ self.cells.corners
+        x = self.element.positions @ self.cells.corners
         if not self.cells.periodic:
             return self.from_cells(x)
         route, nodes = to_owners(self.cells, self.V, self.nodes.ravel())
@@ -148,13 +148,16 @@ class Space:
 
     def values_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
         """The function with the nodal values ``local``, by point and component."""
-        table, weights = self.basis.values(sites.reference), self.pulled_back(local, sites.index)
+        table, weights = self.element.values(sites.reference), self.pulled_back(local, sites.index)
         pulled = np.einsum("panj,pnj->pa", table, weights)
         return np.einsum("pia,pa->pi", self.cells.jacobians[sites.index], pulled)
 
     def gradients_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
         """Its gradient, by point, component and derivative."""
-        table, weights = self.basis.gradients(sites.reference), self.pulled_back(local, sites.index)
+        table, weights = (
+            self.element.gradients(sites.reference),
+            self.pulled_back(local, sites.index),
+        )
         pulled = np.einsum("pabnj,pnj->pab", table, weights)
         return self.cells.jacobians[sites.index] @ pulled @ self.cells.inverses[sites.index]
 
@@ -165,10 +168,12 @@ class Space:
     def integrate(self, data: Callable[[CellPoints], Reals], rule: Rule, gradient: bool) -> Reals:
         """The owned array of ∫ data · v, or of ∫ data : ∇v, for the basis functions v."""
         cells, dim, points = self.cells, self.dim, rule.points
-        table = self.basis.gradients(points) if gradient else self.basis.values(points)
-        table = table.reshape(len(points), -1, self.basis.size * dim) * rule.weights[:, None, None]
+        table = self.element.gradients(points) if gradient else self.element.values(points)
+        table = (
+            table.reshape(len(points), -1, self.element.size * dim) * rule.weights[:, None, None]
+        )
         table = table.reshape(len(points), -1)
-        parts = np.empty((cells.count, self.basis.size, dim))
+        parts = np.empty((cells.count, self.element.size, dim))
         width = dim * dim if gradient else dim
         with on_all_ranks(self.comm):
             for sites in cells.sites(points):

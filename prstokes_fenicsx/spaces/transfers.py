@@ -52,7 +52,7 @@ def transfer_matrix(rows: Space, columns: Space, *parts: Triplets) -> PETSc.Mat:
 
 def common_nodes(rows: Space, columns: Space) -> Triplets:
     """The entries that copy the unknowns of the nodes that two spaces have in common."""
-    same = np.isclose(rows.basis.positions[:, None], columns.basis.positions).all(axis=2)
+    same = np.isclose(rows.element.positions[:, None], columns.element.positions).all(axis=2)
     source = np.full(rows.local, -1)
     for i, j in zip(*np.nonzero(same), strict=True):
         source[rows.nodes[:, i]] = columns.numbers[columns.nodes[:, j]]
@@ -71,7 +71,7 @@ def selection_matrix(rows: Space, columns: Space) -> PETSc.Mat:
 
 def embedding_matrix(fine: Constraints, coarse: Constraints) -> PETSc.Mat:
     """The interpolation of conforming P1, which every velocity space contains."""
-    entries = cell_averages(fine.space, coarse.space, fine.space.basis.positions)
+    entries = cell_averages(fine.space, coarse.space, fine.space.element.positions)
     return transfer_matrix(fine.space, coarse.space, projected(entries, fine, coarse, True))
 
 

@@ -50,7 +50,7 @@ def plot_flow(
     axes: Axes | None,
 ) -> Figure | None:
     """Draw into rank 0's ``axes`` or a new figure, and write that to rank 0's ``path``."""
-    comm, file, figure = flow.scheme.cells.comm, None, None
+    comm, file, figure = flow.discretisation.cells.comm, None, None
     with on_all_ranks(comm):
         if not isinstance(quantity, str) or quantity not in QUANTITIES:
             raise ValueError(f"quantity must be one of {list(QUANTITIES)}, not {quantity!r}.")

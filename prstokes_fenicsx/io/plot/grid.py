@@ -74,7 +74,7 @@ def _bounds(comm: MPI.Comm, points: Reals) -> tuple[Reals, Reals]:
 
 def _least_crossed(flow: DiscreteFlow, extents: Reals) -> int:
     """The direction in which the flow is slowest for the domain's extent. Of equals, y or x."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     velocity = flow.smooth[flow.space.facets].mean(axis=1)
     rates = np.sqrt(reduced(cells.comm, cells.volumes @ velocity**2)) / extents
     # A mesh without the flow's symmetry gives it cross flows of about this share.
@@ -94,7 +94,7 @@ def _crossings(cells: Cells, axis: int, level: float) -> Reals:
 
 def _window(flow: DiscreteFlow) -> Window:
     """The bounding box of the domain, or in 3D that of a middle slice."""
-    cells = flow.scheme.cells
+    cells = flow.discretisation.cells
     low, high = _bounds(cells.comm, cells.corners.reshape(-1, cells.dim))
     if cells.dim == 2:
         return Window([0, 1], low, high, None)
@@ -123,7 +123,7 @@ def _stretch(extents: Reals, filled: float) -> Reals:
 def sampled(flow: DiscreteFlow, quantity: str) -> Samples:
     """The speed or a scalar of ``evaluate`` on a grid, the same on all ranks."""
     window, survey = _window(flow), (61, 59)  # Primes, so that no diagonal is hit throughout.
-    inside = locate(flow.scheme.cells, window.points(survey)).counts > 0
+    inside = locate(flow.discretisation.cells, window.points(survey)).counts > 0
     filled = max(float(inside.mean()), 1 / len(inside))
     stretch = _stretch(window.high - window.low, filled)
     drawn = stretch * (window.high - window.low)

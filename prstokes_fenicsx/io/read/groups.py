@@ -11,10 +11,10 @@ from prstokes_fenicsx._base.parallel import anywhere, largest, total
 from prstokes_fenicsx._base.rows import Integers, by_key, distinct, look_up
 from prstokes_fenicsx.io.read.contents import NO_GROUP, SIMPLICES, Contents
 
-Names = dict[str, int | tuple[int, ...]]
+TagsByName = dict[str, int | tuple[int, ...]]
 
 
-def tag_entities(msh: mesh.Mesh, dim: int, contents: Contents) -> tuple[mesh.MeshTags, Names]:
+def tag_entities(msh: mesh.Mesh, dim: int, contents: Contents) -> tuple[mesh.MeshTags, TagsByName]:
     """The tags of the entities of dimension ``dim``, ghosts included, and the groups' names."""
     comm = msh.comm
     rows = np.empty((0, dim + 2), dtype=np.int64)
@@ -84,13 +84,13 @@ def _one_tag_each(
 
 def _names(
     named: dict[int, str], combined: dict[int, tuple[int, ...]], present: set[int], notes: list[str]
-) -> Names:
+) -> TagsByName:
     """Map each name, and the number of each split group, to the tags that make it up."""
     split: dict[int, tuple[int, ...]] = {}
     for tag, groups in combined.items():
         for group in groups:
             split[group] = (*split.get(group, (group,) if group in present else ()), tag)
-    names: Names = {str(group): tags for group, tags in sorted(split.items())}
+    names: TagsByName = {str(group): tags for group, tags in sorted(split.items())}
     numbers: dict[str, list[int]] = {}
     for group, name in named.items():
         numbers.setdefault(name, []).append(group)

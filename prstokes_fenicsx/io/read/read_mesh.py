@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from prstokes_fenicsx._base.parallel import on_all_ranks, warn
 from prstokes_fenicsx.io.files import blaming
 from prstokes_fenicsx.io.read.detection import read_contents
-from prstokes_fenicsx.io.read.groups import Names, tag_entities
+from prstokes_fenicsx.io.read.groups import TagsByName, tag_entities
 from prstokes_fenicsx.io.read.mesh_building import build_mesh
 from prstokes_fenicsx.io.read.tag_choice import choose_tags
 from prstokes_fenicsx.io.read.tag_files import companions, replace_tags
@@ -39,8 +39,8 @@ class MeshData:
     mesh: Mesh
     facet_tags: MeshTags
     cell_tags: MeshTags
-    names: Names
-    cell_names: Names
+    names: TagsByName
+    cell_names: TagsByName
 
 
 def read_mesh(

@@ -14,17 +14,17 @@ from dolfinx import mesh
 
 from prstokes_fenicsx._base.parallel import anywhere
 from prstokes_fenicsx._base.types import Names, Reals, Table
-from prstokes_fenicsx.equations.stepping import Level, Timeline
+from prstokes_fenicsx.equations.stepping import TimeLevel, Timeline
 from prstokes_fenicsx.io.restart.container import read_file, write_file
 from prstokes_fenicsx.meshes.arrays import MeshArrays, joined_mesh, mesh_arrays, rows_at
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX
 from prstokes_fenicsx.meshes.tags import table_tags, tag_table
-from prstokes_fenicsx.spaces.element import basis
+from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
 
 
-class Groups(NamedTuple):
+class NamedTags(NamedTuple):
     """The tags of a mesh, and the names of the facets' tags."""
 
     facet_tags: mesh.MeshTags | None
@@ -45,10 +45,10 @@ class StateContents(NamedTuple):
     space: Space
     timeline: Timeline
     pressure: Reals
-    groups: Groups
+    groups: NamedTags
 
 
-def _mesh_tables(cells: Cells, groups: Groups) -> dict[str, Table]:
+def _mesh_tables(cells: Cells, groups: NamedTags) -> dict[str, Table]:
     with cells.restored():
         arrays = mesh_arrays(cells.msh)
     tables: dict[str, Table] = {"mesh/points": arrays.points, "mesh/cells": arrays.nodes}
@@ -106,16 +106,16 @@ def read_state(path: Path, comm: MPI.Comm) -> StateContents:
         return table_tags(cells, entity_dim, rows_at(comm, table, rows), name)
 
     of_cells = by_cell("velocity_nodes")
-    full = basis(dim, "full")
-    space = Space(cells, full if of_cells.shape[1] == full.size else basis(dim, "smoothed"))
+    full = element_of(dim, "full")
+    space = Space(cells, full if of_cells.shape[1] == full.size else element_of(dim, "smoothed"))
     nodes, levels = space.from_cells(of_cells), []
     for number, age in enumerate(header["ages"]):
         folder, corners = f"levels/{number}", cells.corners
         if f"{folder}/corners" in tables:
             corners = by_cell(f"{folder}/corners").reshape(corners.shape)
         velocity = rows_at(comm, tables[f"{folder}/velocity"], nodes)
-        levels.append(Level(age, velocity, by_cell(f"{folder}/pressure")[:, 0], corners))
+        levels.append(TimeLevel(age, velocity, by_cell(f"{folder}/pressure")[:, 0], corners))
     names = {name: t if isinstance(t, int) else tuple(t) for name, t in header["names"].items()}
-    groups = Groups(tags("facet_tags", dim - 1), names, tags("cell_tags", dim))
+    groups = NamedTags(tags("facet_tags", dim - 1), names, tags("cell_tags", dim))
     timeline = Timeline(header["time"], tuple(levels))
     return StateContents(space, timeline, by_cell("linear_pressure"), groups)

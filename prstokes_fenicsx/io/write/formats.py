@@ -31,7 +31,7 @@ def checked_path(path: str | os.PathLike[str], suffixes: Collection[str]) -> Pat
 
 def write_flow(flow: DiscreteFlow, path: str | os.PathLike[str], degree: int, time: float) -> None:
     """Write one frame to rank 0's ``path``."""
-    comm = flow.scheme.cells.comm
+    comm = flow.discretisation.cells.comm
     with on_all_ranks(comm):
         target = checked_path(path, _WRITERS)
     target = comm.bcast(target)

@@ -143,17 +143,17 @@ class Frame:
 
 def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
     """Velocity and pressure at the nodes of cells of ``degree``, and the scalars' cell means."""
-    cells, space = flow.scheme.cells, flow.space
+    cells, space = flow.discretisation.cells, flow.space
     with on_all_ranks(cells.comm):
         check_degree(degree)
     piece = Piece(cells, cells.comm.bcast(int(degree)))
     unknowns, corners = flow.smooth[space.nodes], cells.dim + 1
     # All nodes lie on facets, where the basis needs no correction.
-    velocity = space.basis.shapes(np.ascontiguousarray(piece.nodes[:, 1:])) @ unknowns
+    velocity = space.element.shapes(np.ascontiguousarray(piece.nodes[:, 1:])) @ unknowns
     velocity[:, :corners] = unknowns[:, :corners]  # The same, without round-off.
     with cells.restored():  # The law's coefficients may depend on the coordinates.
         viscosity, shear_rate = flow.cell_means()
-    pressure = piece.nodes @ vertex_means(flow.scheme, flow.pressure)[..., None]
+    pressure = piece.nodes @ vertex_means(flow.discretisation, flow.pressure)[..., None]
     return Frame(
         piece,
         time,
