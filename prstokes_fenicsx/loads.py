@@ -15,9 +15,9 @@ from prstokes_fenicsx.meshes.search import locate, shared_array
 from prstokes_fenicsx.spaces.centroid_hat import load_work, point_work
 from prstokes_fenicsx.spaces.space import Space, sum_by
 
-#: Returns the owned array of ⟨f, v⟩ for the basis functions v, with the data's present values.
-#: It adds the work on the hat functions of the cells' centroids to its argument.
-Assembler = Callable[[Reals], Reals]
+#: Returns the load's work with the present data: the owned array of ⟨f, v⟩ for the basis functions
+#: v, and the work on the hat function of each cell's centroid, as in ``spaces.centroid_hat``.
+Work = Callable[[], tuple[Reals, Reals]]
 
 
 class Load:
@@ -25,7 +25,7 @@ class Load:
 
     __array_ufunc__ = None  # Makes ``array + load`` call ``__radd__``.
 
-    def assembler(self, space: Space, rule: Rule) -> Assembler:
+    def assembler(self, space: Space, rule: Rule) -> Work:
         """Check the load against ``space`` and make ready to assemble it."""
         raise NotImplementedError
 
@@ -53,6 +53,16 @@ def as_load(f: Load | FieldLike) -> Load:
     return f if isinstance(f, Load) else BodyForce(f)
 
 
+def total_work(parts: list[Work]) -> Work:
+    """The work of several loads together."""
+
+    def assemble() -> tuple[Reals, Reals]:
+        nodal, bubbles = zip(*(part() for part in parts), strict=True)
+        return np.sum(nodal, axis=0), np.sum(bubbles, axis=0)
+
+    return assemble
+
+
 class _Sum(Load):
     def __init__(self, *loads: Load) -> None:
         self._parts = [part for load in loads for part in load.summands()]
@@ -62,25 +72,26 @@ class _Sum(Load):
         return self._parts
 
     @override
-    def assembler(self, space: Space, rule: Rule) -> Assembler:
-        parts = [part.assembler(space, rule) for part in self._parts]
-        return lambda hat_load: np.asarray(sum(part(hat_load) for part in parts))
+    def assembler(self, space: Space, rule: Rule) -> Work:
+        return total_work([part.assembler(space, rule) for part in self._parts])
 
     @override
     def body_forces(self, cells: Cells) -> list[Field]:
         return [force for part in self._parts for force in part.body_forces(cells)]
 
 
-def _integral(field: Field, space: Space, rule: Rule) -> Assembler:
+def _integral(field: Field, space: Space, rule: Rule) -> Work:
     field.prepare(rule.points)
 
-    def assemble(hat_load: Reals) -> Reals:
+    def assemble() -> tuple[Reals, Reals]:
+        bubbles = np.empty((space.cells.count, space.dim))
+
         def values(sites: CellPoints) -> Reals:
             data = field.values(sites)
-            hat_load[sites.index] += load_work(data, rule, space.cells.inverses[sites.index])
+            bubbles[sites.index] = load_work(data, rule, space.cells.inverses[sites.index])
             return data
 
-        return space.integrate(values, rule, gradient=len(field.shape) == 2)
+        return space.integrate(values, rule, gradient=len(field.shape) == 2), bubbles
 
     return assemble
 
@@ -92,7 +103,7 @@ class BodyForce(Load):
         self._f = f
 
     @override
-    def assembler(self, space: Space, rule: Rule) -> Assembler:
+    def assembler(self, space: Space, rule: Rule) -> Work:
         return _integral(self.body_forces(space.cells)[0], space, rule)
 
     @override
@@ -107,8 +118,8 @@ class StressLoad(Load):
         self._G = G
 
     @override
-    def assembler(self, space: Space, rule: Rule) -> Assembler:
-        if space.element.kind == "cr":
+    def assembler(self, space: Space, rule: Rule) -> Work:
+        if not space.element.continuous:
             raise ValueError(
                 'The method "standard" cannot take a StressLoad, as its test functions are not '
                 "continuous. Give it the force -div G, or choose a pressure-robust method."
@@ -130,7 +141,7 @@ class PointForces(Load):
         self._points, self._forces = points, forces
 
     @override
-    def assembler(self, space: Space, rule: Rule) -> Assembler:
+    def assembler(self, space: Space, rule: Rule) -> Work:
         cells = space.cells
         points = shared_array(cells, self._points, "The array of points of PointForces")
         forces = shared_array(cells, self._forces, "The array of forces of PointForces")
@@ -144,13 +155,8 @@ class PointForces(Load):
             raise ValueError(f"The point {outside} of PointForces lies outside the mesh.")
         # A point between cells is shared equally among them, whichever ranks they are on.
         shares = (forces / hits.counts[:, None])[hits.points]
-        table, jacobians = space.element.values(hits.reference), cells.jacobians[hits.cells]
-        moments = space.tested(np.einsum("pi,pia,panj->pnj", shares, jacobians, table), hits.cells)
+        basis = space.basis(space.element.values(hits.reference)[:, None], hits.cells)[:, 0]
+        moments = np.einsum("pi,pik->pk", shares, basis).reshape(-1, space.dim)
         nodal = space.summed(sum_by(space.nodes[hits.cells], moments, space.local))
-        work = point_work(cells, hits.cells, hits.reference, shares)
-
-        def assemble(hat_load: Reals) -> Reals:
-            hat_load += work
-            return nodal.copy()
-
-        return assemble
+        bubbles = point_work(cells, hits.cells, hits.reference, shares)
+        return lambda: (nodal, bubbles)

@@ -13,43 +13,36 @@ from dolfinx import mesh
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import FieldLike, Names, Reals
 from prstokes_fenicsx.conditions import Condition
-from prstokes_fenicsx.equations.assembler import Additions
+from prstokes_fenicsx.equations.assembler import Assembler
 from prstokes_fenicsx.equations.discretisation import Discretisation
-from prstokes_fenicsx.equations.extra import Extra
+from prstokes_fenicsx.equations.extra import ExtraFunction
 from prstokes_fenicsx.equations.methods import METHODS
-from prstokes_fenicsx.equations.momentum import Momentum
 from prstokes_fenicsx.equations.stepping import (
     BackwardStep,
     Timeline,
     checked_step,
-    converted,
     initial_timeline,
 )
-from prstokes_fenicsx.equations.system import Equations, WeakForm
-from prstokes_fenicsx.equations.terms import TimeDerivative
-from prstokes_fenicsx.equations.ufl_assembler import MethodForms
-from prstokes_fenicsx.equations.ufl_inertia import FormAdditions
-from prstokes_fenicsx.equations.ufl_momentum import FormMomentum
-from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.equations.system import System
+from prstokes_fenicsx.equations.ufl_assembler import UflAssembler
 from prstokes_fenicsx.io.restart.state import SavedState
 from prstokes_fenicsx.io.restart.tables import NamedTags
 from prstokes_fenicsx.laws import Law
 from prstokes_fenicsx.linear.choice import LINEAR_SOLVERS, PRECONDITIONERS, Preferences
-from prstokes_fenicsx.linear.operators import MethodMatrices
 from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.solver import LinearSolver
 from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import checked_degree
-from prstokes_fenicsx.nonlinear.continuation import ContinuedIteration
-from prstokes_fenicsx.nonlinear.newton import NONLINEAR_SOLVERS, Controls, Iteration, Step
-from prstokes_fenicsx.postprocess.boundary_misses import wanted_tractions
-from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.nonlinear import continuation
+from prstokes_fenicsx.nonlinear.controls import NONLINEAR_SOLVERS, Controls, Step
+from prstokes_fenicsx.nonlinear.newton import Iteration
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow, start_from
 from prstokes_fenicsx.postprocess.locking import warn_of_locking
-from prstokes_fenicsx.postprocess.pressure import cell_forces
-from prstokes_fenicsx.postprocess.reactions import Reactions
+from prstokes_fenicsx.postprocess.probes import FlowHolder, flow_of
 from prstokes_fenicsx.solution import ConvergenceError, Solution
-from prstokes_fenicsx.spaces.interpolation import transferred
+
+_ASSEMBLERS: dict[str, type[Assembler]] = {"auto": Assembler, "ufl": UflAssembler}
 
 Monitor = bool | Callable[[Step], object] | None
 
@@ -121,7 +114,7 @@ class StokesProblem:
         facet_tags: mesh.MeshTags | None = None,
         names: Names | None = None,
         density: FieldLike = 0,
-        extra: Extra | None = None,
+        extra: ExtraFunction | None = None,
         assembler: str = "auto",
         nonlinear_solver: str = "auto",
         linear_solver: str = "auto",
@@ -138,7 +131,7 @@ class StokesProblem:
             if not isinstance(law, Law):
                 raise TypeError(f"law must be a law such as RLaplace(1.5), not {law!r}.")
             chosen = METHODS[_choice(method, METHODS, "method")]
-            self._assembler = _choice(assembler, ("auto", "ufl"), "assembler")
+            self._assemble = _ASSEMBLERS[_choice(assembler, _ASSEMBLERS, "assembler")]
             degree = checked_degree(quadrature_degree)
             self._preferences = Preferences(
                 _choice(preconditioner, PRECONDITIONERS, "preconditioner"),
@@ -151,30 +144,23 @@ class StokesProblem:
             )
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
-        self._added = density, extra, facet_tags
+        self._added = density, extra
         self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
         self._groups = NamedTags(facet_tags, dict(names or {}))
 
     def _build(self, discretisation: Discretisation) -> None:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
-        material = Material(self._law, discretisation.cells, discretisation.method.symmetric)
-        weak_form = WeakForm(discretisation, material, self._load)
-        forms = MethodForms(weak_form, self._load) if self._assembler == "ufl" else None
-        additions = (FormAdditions if forms else Additions)(weak_form, *self._added)
-        self._forms, self._additions = forms, additions
-        self._discretisation, self._weak_form, self._matrices = (
-            discretisation,
-            weak_form,
-            MethodMatrices(weak_form),
-        )
-        self._linear = LinearSolver(self._matrices, self._preferences)
+        self._assembler = self._assemble(discretisation, self._law, self._load, *self._added)
+        self._discretisation = discretisation
+        self._linear = LinearSolver(discretisation, self._preferences)
 
     def _follow_mesh(self) -> None:
         """Take up the mesh's present coordinates. Earlier solutions keep the earlier ones."""
-        discretisation, matrices, linear = self._discretisation, self._matrices, self._linear
+        discretisation, linear = self._discretisation, self._linear
+        PETSc.garbage_cleanup(discretisation.comm)
         if discretisation.cells.has_moved():
             self._build(discretisation.moved())
-            self._matrices.inherit(matrices)
+            self._linear.operators.inherit(linear.operators)
             linear.destroy()
             discretisation.destroy()
 
@@ -187,10 +173,14 @@ class StokesProblem:
         Raises:
             ConvergenceError: If the iteration fails. It carries the last iterate.
         """
-        PETSc.garbage_cleanup(self._discretisation.comm)
         self._follow_mesh()
-        start = None if initial is None else self._start(initial)
-        return self._solved(start, self._momentum(None))
+        if not isinstance(initial, FlowHolder | None):
+            kind = type(initial).__name__
+            raise TypeError(f"initial must be a Solution or a loaded state, not {kind}.")
+        start = (
+            None if initial is None else start_from(flow_of(initial), self._discretisation.unknowns)
+        )
+        return self._solved(System(self._assembler), start)
 
     def step(self, previous: Solution | SavedState | FieldLike | None, dt: float) -> Solution:
         """Go on in time, with the present values of all fields as the data at the new time.
@@ -205,93 +195,42 @@ class StokesProblem:
         """
         with on_all_ranks(self._discretisation.comm):
             dt = checked_step(dt)
-        PETSc.garbage_cleanup(self._discretisation.comm)
         self._follow_mesh()
-        discretisation, tested = self._discretisation, self._weak_form.tested
-        step = BackwardStep(
-            self._timeline(previous), dt, discretisation.space(discretisation.method.smooth)
-        )
+        discretisation, tested = self._discretisation, self._discretisation.tested
+        step = BackwardStep(self._timeline(previous), dt, discretisation.smooth)
         start, euler = step.guess(discretisation.unknowns), step.derivative(tested, order=1)
-        momentum = self._momentum(step.derivative(tested, step.order))
-        solution = self._solved(start, momentum, step)
-        if step.order > 1 and momentum and momentum.overshoots(solution._flow.u, euler):
-            return self._solved(start, self._momentum(euler), step)
+        system = System(self._assembler, step.derivative(tested, step.order))
+        solution = self._solved(system, start, step)
+        if step.order > 1 and system.overshoots(flow_of(solution).u, euler):
+            return self._solved(System(self._assembler, euler), start, step)
         return solution
-
-    def _momentum(self, rate: TimeDerivative | None) -> Momentum | None:
-        """The equations with their present data, unless the kernels alone serve."""
-        added = self._additions.present(rate)
-        if self._forms is not None:
-            return FormMomentum(self._forms, added)
-        return Momentum(Equations(self._weak_form, added.hold), added) if added.terms else None
 
     def _solved(
-        self,
-        start: tuple[Reals, Reals] | None,
-        momentum: Momentum | None,
-        step: BackwardStep | None = None,
+        self, system: System, start: tuple[Reals, Reals] | None, step: BackwardStep | None = None
     ) -> Solution:
-        if momentum is None:
-            equations = Equations(self._weak_form)
-            iteration = Iteration(equations, self._linear, self._controls)
-        else:
-            equations = momentum.system
-            iteration = ContinuedIteration(momentum, self._linear, self._controls)
-        failure, conditions = iteration.run(start), self._discretisation.conditions
-        state, pieces = iteration.state, conditions.pieces
-        state.points[0].check_monotone()
-        p = state.p - (pieces.means(state.p) * conditions.closed)[pieces.of_cell]
-        material, floor = self._weak_form.material.frozen(), state.points[0].floor
-        forces = momentum.final_forces(state.u) if momentum else None
-        inner = cell_forces(equations, state.stresses()[0], forces)
-        reactions = Reactions(equations, state.stresses(), p, forces)
-        given, tractions = equations.given, self._tractions(reactions)
-        flow = DiscreteFlow(
-            self._discretisation, material, given, state.u, p, inner, floor, tractions
-        )
-        past = (step.time, step.earlier) if step else ()
-        solution = Solution(flow, reactions, iteration.history, self._groups, *past)
+        iteration = Iteration(system, self._linear, self._controls)
+        failure = continuation.run(iteration, system, start)
+        iteration.state.viscous.check_monotone()
+        solution = Solution(DiscreteFlow(iteration.state, step), iteration.history, self._groups)
         if failure is not None:
             raise ConvergenceError(failure, solution)
-        if not state.is_rigid():
-            viscous = state.points[0]
-            warn_of_locking(self._weak_form, viscous.Q, viscous.nu, state.norm() ** 2)
+        warn_of_locking(iteration.state)
         return solution
-
-    def _tractions(self, reactions: Reactions) -> Reals | None:
-        """What natural conditions ask of the law's stress, unless ``extra`` adds one of its own."""
-        if self._additions.extra is not None and self._additions.extra.has_stress:
-            return None
-        return wanted_tractions(self._discretisation.conditions, reactions.known, self._load)
-
-    def _own_flow(self, solution: Solution, name: str) -> DiscreteFlow:
-        if solution._flow.discretisation.cells.msh is not self._discretisation.cells.msh:
-            raise ValueError(f"{name} is a solution on another mesh than the problem's.")
-        return solution._flow
-
-    def _start(self, initial: Solution | SavedState) -> tuple[Reals, Reals]:
-        """The unknowns and the pressure of an earlier solution, in this method's space."""
-        if isinstance(initial, SavedState):
-            return initial._start(self._discretisation.unknowns)
-        if not isinstance(initial, Solution):
-            kind = type(initial).__name__
-            raise TypeError(f"initial must be a Solution or a loaded state, not {kind}.")
-        flow, space = initial._flow, self._discretisation.unknowns
-        if initial.mesh is not space.cells.msh:
-            return transferred(flow.space, flow.smooth, flow.pressure, space)
-        if flow.discretisation.unknowns.element is space.element:
-            return flow.u, flow.p
-        return converted(flow.smooth[: flow.space.owned], flow.space, space).ravel(), flow.p
 
     def _timeline(self, previous: Solution | SavedState | FieldLike | None) -> Timeline:
         """The levels that a step starts from, in the space of this method's conforming velocity."""
-        smooth = self._discretisation.space(self._discretisation.method.smooth)
-        if isinstance(previous, SavedState):
-            return previous._timeline(smooth)
-        if not isinstance(previous, Solution):
+        smooth = self._discretisation.smooth
+        if not isinstance(previous, FlowHolder):
             return initial_timeline(previous, smooth)
-        source = self._own_flow(previous, "previous").space
-        return previous._timeline.converted(source, smooth)
+        flow = flow_of(previous)
+        if flow.space.cells.msh is not smooth.cells.msh:
+            raise ValueError(
+                "previous is a solution on another mesh than the problem's."
+                if isinstance(previous, Solution)
+                else "The loaded state lies on another mesh than the problem's. Build the problem "
+                "on its .mesh, with its .facet_tags and .names."
+            )
+        return flow.timeline.converted(flow.space, smooth)
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Solutions stay valid, and a later solve builds anew."""
@@ -304,3 +243,8 @@ class StokesProblem:
 
     def __exit__(self, *exception: object) -> None:
         self.destroy()
+
+
+def mesh_of(problem: StokesProblem) -> mesh.Mesh:
+    """The mesh of a problem."""
+    return problem._discretisation.cells.msh

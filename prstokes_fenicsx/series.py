@@ -12,6 +12,7 @@ from prstokes_fenicsx.io.drafts import FRAMES, drafted
 from prstokes_fenicsx.io.write import pvd_writer, xdmf_writer
 from prstokes_fenicsx.io.write.formats import checked_path
 from prstokes_fenicsx.io.write.frame import check_degree, flow_frame
+from prstokes_fenicsx.postprocess.probes import flow_of
 from prstokes_fenicsx.solution import Solution
 
 #: DOLFINx cannot reopen a .bp folder, nor change the mesh of an open one, so that is no series.
@@ -52,11 +53,11 @@ class Series:
         """
         if not isinstance(solution, Solution):
             raise TypeError(f"A series takes a Solution, not {type(solution).__name__}.")
-        comm = solution._flow.discretisation.cells.comm
+        comm = flow_of(solution).discretisation.cells.comm
         with on_all_ranks(comm):
             time = self._new_time(solution.time if time is None else time)
         path, degree, time = comm.bcast((self._path, self._degree, time))
-        frame = flow_frame(solution._flow, degree, time)
+        frame = flow_frame(flow_of(solution), degree, time)
         fingerprint = frame.piece.fingerprint()
         is_new_mesh = anywhere(comm, fingerprint != self._mesh_fingerprint)
         mesh_file = None if is_new_mesh else self._mesh_file

@@ -7,26 +7,23 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.types import Expr, FieldLike, Place, Reals
-from prstokes_fenicsx.equations.stepping import TimeLevel, Timeline
 from prstokes_fenicsx.io.plot.figure import plot_flow
 from prstokes_fenicsx.io.restart.state import save_state
 from prstokes_fenicsx.io.restart.tables import NamedTags, StateContents
 from prstokes_fenicsx.io.write.formats import write_flow
 from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
-from prstokes_fenicsx.meshes.search import shared_array
-from prstokes_fenicsx.nonlinear.newton import Step
-from prstokes_fenicsx.postprocess import errors, probes
+from prstokes_fenicsx.nonlinear.controls import Step
+from prstokes_fenicsx.postprocess import errors
 from prstokes_fenicsx.postprocess.estimator import Estimate, estimate
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.pressure import pressure_function
-from prstokes_fenicsx.postprocess.reactions import Reactions
+from prstokes_fenicsx.postprocess.probes import FlowHolder
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
@@ -36,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Solution:
+class Solution(FlowHolder[DiscreteFlow]):
     """A flow that :meth:`StokesProblem.solve` has computed.
 
     It keeps the coordinates and coefficients that it was solved with, and outlives its problem.
@@ -51,30 +48,16 @@ class Solution:
         history: A record for each step, with ``change``, ``linear_iterations`` and ``seconds``.
     """
 
-    def __init__(
-        self,
-        flow: DiscreteFlow,
-        reactions: Reactions,
-        history: Sequence[Step],
-        groups: NamedTags,
-        time: float = 0.0,
-        earlier: tuple[TimeLevel, ...] = (),
-    ) -> None:
-        self._flow, self._reactions, self._discretisation = flow, reactions, flow.discretisation
+    def __init__(self, flow: DiscreteFlow, history: Sequence[Step], groups: NamedTags) -> None:
+        super().__init__(flow)
+        self._reactions, self._discretisation = flow.reactions, flow.discretisation
         self._cells = flow.discretisation.cells
         self.mesh: Mesh = self._cells.msh
         self.u: fem.Function = flow.discretisation.unknowns.function(flow.u, "u")
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
-        self.time: float = time
-        self._earlier, self._groups = earlier, groups
-
-    @property
-    def _timeline(self) -> Timeline:
-        """What ``step`` needs to go on from here."""
-        flow = self._flow
-        newest = TimeLevel(0.0, flow.smooth[: flow.space.owned], flow.p, self._cells.corners)
-        return Timeline(self.time, (newest, *self._earlier))
+        self.time: float = flow.time
+        self._groups = groups
 
     def _refuse_moved(self, name: str) -> None:
         """Refuse to hand out an object on the mesh, if that is no longer this flow's domain."""
@@ -140,21 +123,10 @@ class Solution:
         """Return :attr:`velocity`, exactly, as a Lagrange function on the split mesh."""
         return split_function(self._flow)
 
-    def eval(self, points: npt.ArrayLike, quantity: str = "velocity") -> Reals:
-        """Return a quantity at (n, d) ``points``, the same on all ranks; NaN outside the mesh.
-
-        Args:
-            points: The points, the same on all ranks. One between cells gets their mean.
-            quantity: ``"velocity"``, of shape (n, d); ``"pressure"``, ``"viscosity"`` or
-                ``"shear_rate"``, of shape (n,); or ``"stress"``, of shape (n, d, d).
-        """
-        points = shared_array(self._cells, points, "The array of points")
-        return probes.evaluate(self._flow, points, quantity)
-
     def flux(self, on: Place = None) -> float:
         """Return the outward flux through a place."""
-        boundary, space = self._discretisation.boundary, self._discretisation.unknowns
-        means = space.ghosted(self._flow.u)[space.facets[boundary.cell, boundary.side]]
+        boundary = self._discretisation.boundary
+        means = self._discretisation.facet_means(self._flow.u)[boundary.cell, boundary.side]
         fluxes = boundary.areas * (means * boundary.normals).sum(axis=1)
         return total(self._cells.comm, fluxes[boundary.select(on)])
 
@@ -235,8 +207,13 @@ class Solution:
         made. On failure, ``OSError`` is raised on all ranks and an earlier file stays intact.
         """
         flow = self._flow
-        contents = StateContents(flow.space, self._timeline, flow.pressure, self._groups)
+        contents = StateContents(flow.space, flow.timeline, flow.pressure, self._groups)
         save_state(contents, path, cell_tags)
+
+
+def estimate_of(solution: Solution) -> Estimate:
+    """The error estimate of a solution, which is computed only once."""
+    return solution._estimate
 
 
 class ConvergenceError(RuntimeError):

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import prstokes_fenicsx as prs
-from flows import ROBUST, WORLD, box, distance, integral, peak, plane, probes, swirl, tagged_box
+from flows import ROBUST, box, distance, integral, peak, plane, probes, swirl, tagged_box
 
 WATER = prs.Newtonian(1.0)
 
@@ -123,8 +123,8 @@ def test_term_on_tagged_cells_and_its_force_on_the_bubbles():
     flow = prs.StokesProblem(msh, WATER, method="conforming", extra=weight).solve()
     assert peak(flow.u) < 1e-12
     assert flow.force(plane(0, 0))[0] - flow.force(plane(0, 1))[0] == pytest.approx(-0.75)
-    bubbles = WORLD.allreduce(flow._reactions.added.bubbles.sum(axis=0))
-    assert bubbles == pytest.approx([3 * 0.5 / 3, 0])  # The mean of μ is a third.
+    slope = integral(flow.pressure.dx(0) * ufl.dx)  # Within the cells, it balances the force.
+    assert slope == pytest.approx(-3 * 0.5)
 
 
 @pytest.mark.parametrize(

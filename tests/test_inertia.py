@@ -20,6 +20,8 @@ from flows import (
     swirl,
     tagged_box,
 )
+from prstokes_fenicsx.equations.system import System
+from prstokes_fenicsx.equations.terms import State
 
 
 def cavity(n, law, **options):
@@ -67,7 +69,9 @@ def test_convection_does_no_work(dim, method):
     problem = prs.StokesProblem(msh, prs.Newtonian(0.2), density=1.0, **options)
     flow = problem.solve()
     smooth = flow._flow.smooth[: flow._flow.space.owned]
-    force = flow._reactions.added.nodal
+    system = System(problem._assembler)
+    state = State(system.velocity(flow._flow.u))
+    (force,) = system.inertia.forces(state, whole=False).nodal.values()
     assert abs(msh.comm.allreduce((force * smooth).sum())) < 1e-12 * peak(force) * peak(smooth)
     slow = prs.StokesProblem(msh, prs.Newtonian(0.2), **options).solve()
     assert distance(flow.eval(probes(dim)), slow.eval(probes(dim))) > 1e-3
@@ -86,7 +90,7 @@ def test_kernel_agrees_with_the_form_for_a_varying_density():
     form = prs.StokesProblem(msh, law, extra=convection, **options).solve()
     assert distance(kernel.eval(probes(2)), form.eval(probes(2))) < 1e-7
     assert distance(kernel.force(plane(0, 0)), form.force(plane(0, 0))) < 1e-7
-    assert peak(kernel._reactions.added.bubbles - form._reactions.added.bubbles) < 1e-7
+    assert peak(kernel.pressure.x.array - form.pressure.x.array) < 1e-7
 
 
 @refinement_study

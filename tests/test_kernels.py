@@ -10,9 +10,9 @@ import prstokes_fenicsx as prs
 from flows import METHODS, box, integral, peak, swirl
 from prstokes_fenicsx._base.petsc import multiply
 from prstokes_fenicsx.equations import viscous as kernels
-from prstokes_fenicsx.equations.system import Equations
+from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.linear.interface import Linearisation
-from prstokes_fenicsx.linear.operators import MethodMatrices
+from prstokes_fenicsx.linear.operators import Operators
 from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.spaces.correction import Correction, split_measure
 
@@ -21,8 +21,9 @@ def A(Q):
     return (0.25 + ufl.inner(Q, Q)) ** -0.25 * Q
 
 
-def linearised(tangents):
-    return Linearisation(tangents, None, 1.0, None, None, singular=False)
+def linearised(state):
+    jacobian = state.jacobian([part.newton(0.0) for part in state.points], 1.0, newton=True)
+    return Linearisation(jacobian, 1.0, None, None, singular=False)
 
 
 def random_state(dim, method, **options):
@@ -32,12 +33,12 @@ def random_state(dim, method, **options):
 
 
 def randomised(problem):
-    equations = Equations(problem._weak_form)
-    state, random = Iterate(equations), np.random.default_rng(equations.cells.comm.rank)
-    state.place(equations.admissible(random.normal(size=len(equations.lift))))
+    system = System(problem._assembler)
+    state, random = Iterate(system), np.random.default_rng(system.cells.comm.rank)
+    state.place(system.restrictions.admissible(random.normal(size=len(system.lift))))
     state.add_pressure(random.normal(size=len(state.p)))
     state.relax(1e-12)
-    return equations, state
+    return system, state
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -45,21 +46,21 @@ def randomised(problem):
 def test_residual_is_that_of_the_form(dim, method):
     msh = box(dim, 2, shake=0.15)
     options = {"method": method, "f": swirl(msh), "quadrature_degree": 5}
-    equations, state = randomised(prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), **options))
+    system, state = randomised(prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), **options))
     discretisation, dx, kind = (
-        equations.discretisation,
+        system.discretisation,
         split_measure(msh, 5),
-        equations.discretisation.method.smooth,
+        system.discretisation.method.smooth,
     )
 
     def functions(values):
         W = discretisation.space(kind)
-        smooth = Correction(msh).tabulated(W, W.ghosted(discretisation.mapped(values, kind, None)))
+        smooth = Correction(msh).tabulated(W, W.ghosted(discretisation.mapped(values, W, None)))
         return smooth if method == "conforming" else discretisation.unknowns.function(
             values, "u"
         ), smooth
 
-    test = equations.admissible(np.cos(np.arange(len(state.u))))
+    test = system.restrictions.admissible(np.cos(np.arange(len(state.u))))
     load = lambda w: ufl.dot(options["f"], w) * dx  # noqa: E731
     p = discretisation.cells.function(state.p, "p")
     parts = discretisation.method.form(A, load, *functions(state.u), p, *functions(test), dx)
@@ -72,11 +73,10 @@ def test_residual_is_that_of_the_form(dim, method):
 def test_matrix_is_the_derivative_of_the_residual(dim, method):
     """With friction and slip on a wall, and in each of the forms in which the matrix is used."""
     wall = prs.Slip(lambda x: x[1] < 1e-9, friction=2.0, exponent=0.5)
-    problem, equations, state = random_state(dim, method, bcs=[wall])
-    tangents = [part.newton(1.0, 0.0) for part in state.points]
-    step = equations.admissible(np.cos(np.arange(len(state.u))))
-    matrices = MethodMatrices(problem._weak_form)
-    matrix = matrices.stiffness(linearised(tangents))
+    problem, system, state = random_state(dim, method, bcs=[wall])
+    step = system.restrictions.admissible(np.cos(np.arange(len(state.u))))
+    matrices = Operators(problem._discretisation)
+    matrix = matrices.stiffness(linearised(state))
     faces = [matrix.shell] if method == "symmetric" else [matrix.shell, matrix.aij()]
     products = [multiply(face, step) for face in faces]
     u, residuals = state.u.copy(), []
@@ -99,8 +99,8 @@ def test_all_vector_widths_agree(dim, monkeypatch):
         monkeypatch.setattr(kernels, "compile_library", forced)
         problem = prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), method="conforming")
         _, state = randomised(problem)
-        matrices = MethodMatrices(problem._weak_form)
-        matrix = matrices.stiffness(linearised([part.newton(1.0, 0.0) for part in state.points]))
+        matrices = Operators(problem._discretisation)
+        matrix = matrices.stiffness(linearised(state))
         results.append(np.append(state.residual()[0], multiply(matrix.shell, state.u)))
         matrices.destroy()
     for result in results[1:]:

@@ -10,7 +10,7 @@ import prstokes_fenicsx as prs
 from contenders import real_cases
 from flows import METHODS, ROBUST, WORLD, box, distance, iterations, moved, plane, probes, swirl
 from prstokes_fenicsx.algebra.lines import LONGEST, find_lines
-from prstokes_fenicsx.linear import choice, mumps
+from prstokes_fenicsx.linear import choice, mumps, solver
 from prstokes_fenicsx.linear.krylov import Patience
 
 SMALL_CASES = {
@@ -87,8 +87,8 @@ def test_a_wall_whose_friction_all_but_stops_the_fluid():
 
 def test_lines_are_whole_columns_on_any_partition():
     problem = lid_problem(moved(box(3, (3, 3, 7)), np.diag([50.0, 1.0, 0.05])))
-    p1 = problem._discretisation.space("p1")
-    labels = find_lines(p1, problem._discretisation.space("cr")).labels[: p1.owned]
+    p1 = problem._discretisation.p1
+    labels = find_lines(p1, problem._discretisation.cr).labels[: p1.owned]
     rows = np.vstack(WORLD.allgather(np.column_stack([labels, p1.coordinates()[:, :2].round(6)])))
     columns = len(np.unique(rows[:, 1:], axis=0))
     assert len(np.unique(rows, axis=0)) == columns == 16
@@ -168,10 +168,10 @@ def test_mumps_out_of_memory_is_named():
 
 
 def test_mumps_gets_more_workspace_when_that_helps(monkeypatch):
-    stingy, failures = mumps.options(2, True, True) | {"mat_mumps_icntl_14": -90}, []
-    monkeypatch.setattr(mumps, "options", lambda *arguments, **named: stingy)
-    find = mumps.Failure.of
-    monkeypatch.setattr(mumps.Failure, "of", lambda pc: failures.append(find(pc)) or failures[-1])
+    failures, find = [], mumps.Breakdown.of
+    monkeypatch.setattr(solver, "_WORKSPACES", (-90, 200))
+    monkeypatch.setattr(mumps.Breakdown, "of", lambda pc: failures.append(find(pc)) or failures[-1])
     solution = lid_problem(box(2, 24), preconditioner="cholesky").solve()
     assert failures[0].wants_workspace
-    assert solution.history[-1].change < 1e-8
+    expected = lid_problem(box(2, 24), preconditioner="amg").solve()
+    assert distance(solution.eval(probes(2)), expected.eval(probes(2))) < 1e-6

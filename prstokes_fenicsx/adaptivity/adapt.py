@@ -16,8 +16,9 @@ from prstokes_fenicsx.adaptivity.refinement import TaggedMesh, refined
 from prstokes_fenicsx.adaptivity.snapping import Snap
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.periodic import check_tags
-from prstokes_fenicsx.problem import StokesProblem
-from prstokes_fenicsx.solution import Solution
+from prstokes_fenicsx.postprocess.probes import flow_of
+from prstokes_fenicsx.problem import StokesProblem, mesh_of
+from prstokes_fenicsx.solution import Solution, estimate_of
 
 Build = Callable[[Mesh, MeshTags | None, MeshTags | None], StokesProblem]
 
@@ -90,7 +91,7 @@ def _solved(build: Build, tagged: TaggedMesh, initial: Solution | None) -> Solut
     with on_all_ranks(tagged.cells.comm):
         if not isinstance(problem, StokesProblem):
             raise TypeError(f"build must return a StokesProblem, not {type(problem).__name__}.")
-        if problem._discretisation.cells.msh is not tagged.msh:
+        if mesh_of(problem) is not tagged.msh:
             raise ValueError(
                 "build must return a problem on the mesh that it is given, and not on another, "
                 "such as the first mesh or a periodic copy."
@@ -103,7 +104,7 @@ def _next_mesh(
     tagged: TaggedMesh, solution: Solution, tol: float, limit: float, snap: Snap | None
 ) -> tuple[TaggedMesh, bool]:
     """A finer mesh within the ``limit`` of cells, or the same; and whether the limit shaped it."""
-    marking = Marking(solution._discretisation, solution._estimate.squares)
+    marking = Marking(flow_of(solution).discretisation, estimate_of(solution).squares)
     reduction = _AIM * tol / solution.error_estimate()
     added, limited = marking.cells_to_add(reduction, _GROWTH), False
     while added >= 1 and tagged.count < limit:
@@ -157,7 +158,7 @@ def adapt(
         solution = _solved(build, tagged, solution)
         estimate = solution.error_estimate()
         # The relative estimate would also fall by a growing energy, so progress is absolute.
-        errors.append(total(comm, solution._estimate.squares) ** 0.5)
+        errors.append(total(comm, estimate_of(solution).squares) ** 0.5)
         seconds = comm.bcast(time.perf_counter() - clock)
         record = Round(len(errors), tagged.count, estimate, seconds, solution)
         with on_all_ranks(comm):

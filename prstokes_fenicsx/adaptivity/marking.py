@@ -11,7 +11,6 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.equations.discretisation import Discretisation
-from prstokes_fenicsx.postprocess.pressure import vertex_means
 
 #: Near a singularity, each halving divides a cell's η² by about this, and not by 2^(d + 2 order).
 #: It is 2.1 at a re-entrant right angle, and 8 at the corner of the paper's second case.
@@ -90,10 +89,9 @@ class Marking:
         # The typical η² is the one that all cells would have, were the error evenly spread.
         typical = total(comm, self._weights) / self.count
         levels = (1 + self._rate) * np.log((self._weights / typical).clip(1e-10))
-        around = vertex_means(self._discretisation, levels[:, None].repeat(dim + 1, axis=1))
-        wider = vertex_means(
-            self._discretisation, around.mean(axis=1, keepdims=True).repeat(dim + 1, axis=1)
-        )
+        p1 = self._discretisation.p1
+        around = p1.node_means(levels[:, None])
+        wider = p1.node_means(around.mean(axis=1, keepdims=True))
         excess = (around - np.log(_OUTLIER)).clip(0) * (around - wider > np.log(_PEAK))
         halvings = excess / np.log(_SINGULAR_GAIN)
         return Sizes(volumes, volumes[:, None] / 2 ** (dim * halvings))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,29 +14,24 @@ from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.algebra.storage import Blocks
 from prstokes_fenicsx.spaces.constraints import Constraints
+from prstokes_fenicsx.spaces.element import Element
 from prstokes_fenicsx.spaces.space import Space
 
 
-class Parents(NamedTuple):
-    """A map from one space to another, in which each local node is the mean of a few.
+def _parents(space: Space, other: Space) -> tuple[Indices, Reals]:
+    """The embedding of ``other`` if that is P1, and else the copy of the common nodes.
 
-    Attributes:
-        nodes: For each node, up to d nodes of the other space, and then -1.
-        weights: One over their number.
+    Returns:
+        For each local node of ``space``, up to d nodes of ``other`` and then -1; and one over their
+        number, since the node is their mean.
     """
-
-    nodes: Indices
-    weights: Reals
-
-    @classmethod
-    def of(cls, space: Space, other: Space) -> Parents:
-        """The embedding of ``other`` if that is P1, and else the copy of the common nodes."""
-        positions = space.element.positions
-        related = np.isclose(positions[:, None], other.element.positions).all(axis=2)
-        nodes = np.full((space.local, space.dim), -1, dtype=np.int32)
-        for node, row in enumerate(positions > 0 if other.element.kind == "p1" else related):
-            nodes[space.nodes[:, node], : row.sum()] = other.nodes[:, row]
-        return cls(nodes, 1 / (nodes >= 0).sum(axis=1).clip(1))
+    element = space.element
+    linear = other.element.affine and other.element.continuous
+    related = element.positions > 0 if linear else element.common_nodes(other.element)
+    nodes = np.full((space.local, space.dim), -1, dtype=np.int32)
+    for node, row in enumerate(related):
+        nodes[space.nodes[:, node], : row.sum()] = other.nodes[:, row]
+    return nodes, 1 / (nodes >= 0).sum(axis=1).clip(1)
 
 
 def _places(parts: Sequence[Blocks]) -> list[Indices]:
@@ -73,7 +67,8 @@ class CellMatrix(BlockMatrix):
             np.empty(0),
         )
         super().__init__(space.comm, space.dim, space.owned, pairs, given, symmetric)
-        self._places = _places(extra)
+        self.space, self._places = space, _places(extra)
+        self._parents: dict[Element, tuple[Indices, Reals]] = {}
         self._library = compile_library(space.comm, Path(__file__).with_suffix(".c"), B=space.dim)
 
     def fits(self, extra: Sequence[Blocks]) -> bool:
@@ -105,8 +100,11 @@ class CellMatrix(BlockMatrix):
         if anywhere(self.storage.comm, self._library.add_rows(self._struct, scale, *arrays)):
             raise ValueError("An assembled term couples nodes that share no cell.")
 
-    def add_galerkin(self, other: CellMatrix, parents: Parents) -> None:
-        """Add Pᵀ ``other`` P, before that matrix is finished."""
+    def add_galerkin(self, other: CellMatrix) -> None:
+        """Add Pᵀ ``other`` P, before that matrix is finished. See :func:`_parents` for P."""
+        if other.space.element not in self._parents:
+            self._parents[other.space.element] = _parents(other.space, self.space)
+        parents = self._parents[other.space.element]
         size = self.storage.size
         room = size * int(np.diff(other.storage.starts).max(initial=0))
         slots = np.full(len(self.storage.starts), -1, dtype=np.int32)

@@ -11,6 +11,9 @@ from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import blocks
 from prstokes_fenicsx.spaces.space import Space
 
+#: The skew part, relative to the largest entry, that the sums of a quadrature may leave.
+_ROUND_OFF = 1e-12
+
 
 class Pattern:
     """The d × d blocks that couple the local nodes of ``space`` within the owned cells.
@@ -22,7 +25,7 @@ class Pattern:
         self.space = space
 
     @cached_property
-    def _numbers(self) -> sparse.csr_array:
+    def numbers(self) -> sparse.csr_array:
         """The number of the block between two nodes."""
         nodes = self.space.nodes
         starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
@@ -40,20 +43,33 @@ class Pattern:
         places = np.empty((*nodes.shape, nodes.shape[1]), dtype=np.int32)
         for block in blocks(len(nodes)):
             rows, columns = np.broadcast_arrays(nodes[block, :, None], nodes[block, None])
-            places[block] = self._numbers[rows.ravel(), columns.ravel()].reshape(rows.shape)
+            places[block] = self.numbers[rows.ravel(), columns.ravel()].reshape(rows.shape)
         return places
 
-    def zeros(self) -> Reals:
-        """The entries of a zero matrix."""
-        return np.zeros((self._numbers.nnz, self.space.dim, self.space.dim))
 
-    def add(self, entries: Reals, index: Indices, matrices: Reals) -> None:
-        """Add the ``matrices`` of the cells ``index``, which are ordered as :attr:`places`."""
-        places = self.places[index].ravel()
-        for i, j in np.ndindex(entries.shape[1:]):
-            np.add.at(entries[:, i, j], places, matrices[..., i, j].ravel())
+class CellSum:
+    """This rank's part of a matrix that is summed from cell matrices, in a ``pattern``.
 
-    def matrix(self, entries: Reals) -> sparse.bsr_array:
-        """The matrix with these entries."""
-        size, numbers = self.space.local * self.space.dim, self._numbers
-        return sparse.bsr_array((entries, numbers.indices, numbers.indptr), shape=(size, size))
+    Attributes:
+        entries: The blocks, (blocks, dim, dim).
+        symmetric: Whether all that was added on this rank is symmetric.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self.space = pattern, pattern.space
+        self.entries = np.zeros((pattern.numbers.nnz, self.space.dim, self.space.dim))
+        self.symmetric = True
+
+    def add(self, index: Indices, matrices: Reals) -> None:
+        """Add the ``matrices`` of the cells ``index``: (cells, nodes, nodes, dim, dim)."""
+        places = self.pattern.places[index].ravel()
+        for i, j in np.ndindex(self.entries.shape[1:]):
+            np.add.at(self.entries[:, i, j], places, matrices[..., i, j].ravel())
+        if self.symmetric:
+            skew = np.abs(matrices - matrices.transpose(0, 2, 1, 4, 3)).max(initial=0.0)
+            self.symmetric = bool(skew <= _ROUND_OFF * np.abs(matrices).max(initial=0.0))
+
+    def matrix(self) -> sparse.bsr_array:
+        """The sum, between the local unknowns. It shares the entries."""
+        size, numbers = self.space.local * self.space.dim, self.pattern.numbers
+        return sparse.bsr_array((self.entries, numbers.indices, numbers.indptr), (size, size))

@@ -38,7 +38,8 @@ class Boundary:
         side: The facet's number in that cell.
         areas: Measures.
         normals: Outward unit normals.
-        corners: Coordinates, by facet and vertex.
+        corners: Coordinates, (facets, vertices, dim).
+        tags: The problem's facet tags, if it has any.
     """
 
     def __init__(self, cr: Space, facet_tags: mesh.MeshTags | None, names: Names | None) -> None:
@@ -51,6 +52,7 @@ class Boundary:
         with on_all_ranks(self.comm):
             self._names = _checked_names(names)
             self._tagged, self._tags = self._read_tags(facet_tags)
+        self.tags = facet_tags
 
     def _measure(self, cr: Space) -> None:
         self.cr, self.cells = cr, cr.cells

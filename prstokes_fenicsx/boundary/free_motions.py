@@ -80,8 +80,7 @@ class FreeMotions:
         self._slack = 1e-6 + pieces.sum(bend**2, piece) / counts
         self.count = int(free.sum(axis=1).max())
 
-    @property
-    def present(self) -> bool:
+    def __bool__(self) -> bool:
         """Whether any piece has a free motion."""
         return self.count > 0
 
@@ -91,16 +90,16 @@ class FreeMotions:
         piece = np.repeat(self._pieces.of_cell, x.shape[1])
         return self.at(x.reshape(-1, space.dim), piece).reshape(self.count, *x.shape)
 
-    def restrict(self, work: Reals, reach: Reals) -> bool:
+    def restrict(self, work: Reals, entries: Reals) -> bool:
         """Keep the motions that a further term does not resist. Returns whether any was lost.
 
         Args:
             work: The term's matrix between the motions, on each cell.
-            reach: The size of its entries on each cell, which sets the level of round-off.
+            entries: The size of its entries on each cell, which sets the level of round-off.
         """
         weights = self._weights[:, :, : self.count]
         absent = ~weights.any(axis=1)
-        work = self._pieces.sum(work) / self._pieces.sum(reach).clip(1e-300)[:, None, None]
+        work = self._pieces.sum(work) / self._pieces.sum(entries).clip(1e-300)[:, None, None]
         rows = np.concatenate([work, work.mT, absent[:, None] * np.eye(self.count)], axis=1)
         _, sizes, axes = np.linalg.svd(rows)
         free = sizes[:, ::-1] < 1e-12
@@ -143,8 +142,8 @@ class FreeMotions:
         piece = self._pieces.of_node(space)[: space.owned]
         motions = self.at(space.coordinates(), piece)
         work = self._pieces.sum(np.einsum("kni,ni->nk", motions, load), piece)
-        reach = np.sqrt((motions**2).sum(axis=(0, 2)) * (load**2).sum(axis=1))
-        share = np.linalg.norm(work, axis=1) / self._pieces.sum(reach, piece).clip(1e-300)
+        most = np.sqrt((motions**2).sum(axis=(0, 2)) * (load**2).sum(axis=1))
+        share = np.linalg.norm(work, axis=1) / self._pieces.sum(most, piece).clip(1e-300)
         if (share > self._slack).any():
             raise ValueError(
                 "The boundary conditions leave a rigid motion free, and the load does work on it: "

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
-from numbers import Real
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
-from prstokes_fenicsx._base.types import FieldLike, Indices, Mask, Reals
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.flatness import WALL, flatness
@@ -24,7 +23,7 @@ from prstokes_fenicsx.conditions import (
     Traction,
     Velocity,
 )
-from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.fields.field import Field, is_zero
 from prstokes_fenicsx.fields.material import Material
 from prstokes_fenicsx.laws import Friction, Spring
 from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule
@@ -49,11 +48,6 @@ class WallLaw(NamedTuple):
     material: Material
     normal: bool
     velocity: Field | None = None
-
-
-def _is_zero(value: FieldLike) -> bool:
-    """Whether a field is the number zero, and so will stay zero."""
-    return isinstance(value, Real) and value == 0
 
 
 class BoundaryConditions:
@@ -159,7 +153,7 @@ class BoundaryConditions:
             self.rates.append((mask, rate))
         elif isinstance(bc, Traction):
             self._tractions.append((mask, Field(bc.value, cells, vector, name)))
-            if not _is_zero(bc.stiffness):
+            if not is_zero(bc.stiffness):
                 spring = Material(Spring(bc.stiffness), cells, symmetric=False)
                 self.wall_laws.append(WallLaw(mask, spring, normal=True))
         else:
@@ -167,7 +161,7 @@ class BoundaryConditions:
             if bc.velocity is not None:
                 velocity = Field(bc.velocity, cells, vector, "The velocity of Slip")
                 self.moving.append((mask, velocity))
-            if not _is_zero(bc.friction):
+            if not is_zero(bc.friction):
                 friction = Material(Friction(bc.friction, bc.exponent), cells, symmetric=False)
                 self.wall_laws.append(WallLaw(mask, friction, normal=False, velocity=velocity))
 

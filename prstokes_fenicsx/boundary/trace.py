@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -15,60 +17,80 @@ from prstokes_fenicsx.spaces.space import Space, sum_by
 
 
 class Trace:
-    """The trace of ``space`` on the selected facets. Point arrays have a row for each direction.
+    """The trace of ``space`` on the facets ``mask``. Arrays at its points are (dim, points).
 
-    A law on the boundary acts on a *part* of it: the tangential one or else the ``normal`` one.
+    A law on the boundary acts on a *part* of it: the tangential one or else the normal one.
 
     Attributes:
-        weights: The quadrature weights, by facet and point.
+        sites: The points.
+        weights: Their quadrature weights, (facets, points).
+        normals: The outward normals, (facets, dim).
     """
 
-    def __init__(
-        self, space: Space, boundary: Boundary, mask: Mask, rule: Rule, normal: bool = False
-    ) -> None:
-        self.space, self.weights = space, boundary.areas[mask, None] * rule.weights
-        shapes = np.stack([space.element.shapes(points) for points in on_facets(rule.barycentric)])
-        local = np.tile(np.arange(space.element.size), (space.dim + 1, 1))
-        if space.element.kind != "cr":
-            local = space.element.on_facet
-        side = boundary.side[mask]
-        self._shapes = np.take_along_axis(shapes, local[:, None], axis=2)[side]
-        self._nodes = space.nodes[boundary.cell[mask, None], local[side]]
-        n = boundary.normals[mask]
-        across = n[:, :, None] * n[:, None]
-        self._part = across if normal else np.eye(space.dim) - across
+    def __init__(self, space: Space, boundary: Boundary, mask: Mask, rule: Rule) -> None:
+        self.space, self.boundary, self.mask = space, boundary, mask
+        self.sites = boundary.sites(mask, rule.barycentric)
+        self.weights = boundary.areas[mask, None] * rule.weights
+        self.normals = boundary.normals[mask]
+        self._points, self._sides = on_facets(rule.barycentric), boundary.side[mask]
+        shapes = np.stack([space.element.shapes(points) for points in self._points])
+        local = space.element.trace_nodes
+        self._shapes = np.take_along_axis(shapes, local[:, None], axis=2)[self._sides]
+        self._nodes = space.nodes[self.sites.index[:, None], local[self._sides]]
 
     def _by_facet(self, values: Reals) -> Reals:
         return values.T.reshape(*self.weights.shape, self.space.dim)
 
-    def part(self, local: Reals, less: Reals | None = None) -> Reals:
-        """That part of the function with the nodal values ``local``, ``less`` a point array."""
-        values = self._shapes @ local[self._nodes]
-        if less is not None:
-            values -= self._by_facet(less)
-        return np.ascontiguousarray((values @ self._part).reshape(-1, self.space.dim).T)
+    def _projectors(self, normal: bool) -> Reals:
+        across = self.normals[:, :, None] * self.normals[:, None]
+        return across if normal else np.eye(self.space.dim) - across
+
+    def values(self, local: Reals) -> Reals:
+        """The function with the nodal values ``local``: (facets, points, dim)."""
+        return self._shapes @ local[self._nodes]
+
+    def part(self, local: Reals, normal: bool, less: Reals | None) -> Reals:
+        """A part of that function, ``less`` an array at the points."""
+        values = self.values(local) - (0 if less is None else self._by_facet(less))
+        return np.ascontiguousarray(
+            (values @ self._projectors(normal)).reshape(-1, self.space.dim).T
+        )
 
     def totals(self, values: Reals) -> Reals:
-        """The integral of ``values`` over each facet."""
-        return (self.weights[..., None] * self._by_facet(values)).sum(axis=1)
+        """The integral of ``values`` over each boundary facet; zero beyond the trace's own."""
+        totals = np.zeros_like(self.boundary.normals)
+        totals[self.mask] = (self.weights[..., None] * self._by_facet(values)).sum(axis=1)
+        return totals
 
     def integrate(self, values: Reals) -> Reals:
         """The owned array of ∫ values · v, for the basis functions v."""
-        moments = self._shapes.transpose(0, 2, 1) @ (
-            self.weights[..., None] * self._by_facet(values)
-        )
+        moments = self._shapes.mT @ (self.weights[..., None] * self._by_facet(values))
         return self.space.summed(sum_by(self._nodes, moments, self.space.local))
 
-    def matrix(self, tangents: Reals, constraints: Constraints) -> PETSc.Mat:
-        """The matrix of ∫ C u · v between those parts, for a matrix C at each point."""
+    def matrix(self, tangents: Reals, normal: bool, constraints: Constraints) -> PETSc.Mat:
+        """The matrix of ∫ C u · v between parts, for a matrix C at each point."""
         space, dim = self.space, self.space.dim
         weighted = tangents.reshape(*self.weights.shape, dim, dim) * self.weights[..., None, None]
         blocks = np.einsum(
             "fqm,fqn,fqij->fmnij", self._shapes, self._shapes, weighted, optimize=True
         )
-        maps = self._part[:, None] @ constraints.table[constraints.index[self._nodes]]
-        blocks = maps.transpose(0, 1, 3, 2)[:, :, None] @ blocks @ maps[:, None]
+        maps = self._projectors(normal)[:, None] @ constraints.table[constraints.index[self._nodes]]
+        blocks = maps.mT[:, :, None] @ blocks @ maps[:, None]
         unknowns = space.numbers[self._nodes][..., None] * dim + np.arange(dim)
         rows, columns = unknowns[:, :, None, :, None], unknowns[:, None, :, None, :]
         shape = (space.owned * dim,) * 2
         return sparse_matrix(space.comm, shape, (dim, dim), rows, columns, blocks)
+
+    @cached_property
+    def basis(self) -> Reals:
+        """All basis functions of each facet's cell: (facets, points, dim, cell's unknowns)."""
+        table = np.stack([self.space.element.values(points) for points in self._points])
+        return self.space.basis(table[self._sides], self.sites.index)
+
+    @cached_property
+    def normal_slopes(self) -> Reals:
+        """Their derivatives along the normal, in the same shape."""
+        table = np.stack([self.space.element.gradients(points) for points in self._points])
+        along = np.einsum("fbi,fi->fb", self.space.cells.inverses[self.sites.index], self.normals)
+        slopes = np.einsum("fqabnj,fb->fqanj", table[self._sides], along)
+        return self.space.basis(slopes, self.sites.index)

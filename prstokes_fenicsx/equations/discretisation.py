@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from petsc4py import PETSc
 
@@ -19,6 +19,7 @@ from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.conditions import Condition
 from prstokes_fenicsx.equations.methods import Method
 from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
 from prstokes_fenicsx.spaces.element import Element, Kind, element_of
 from prstokes_fenicsx.spaces.periodicity import refuse_torn_seam
 from prstokes_fenicsx.spaces.space import Space, sum_by
@@ -58,7 +59,8 @@ class Discretisation:
             refuse_torn_seam(self.space("p1"), self.space("cr"))
 
     def _depth(self) -> float:
-        # A periodic domain may have no surface. Any other has more than this, a disc 5.7 for 5.
+        # A periodic domain may have no surface at all. The bound changes no other domain: its
+        # surface is at least 5.7 times its volume over its diameter, as for a disc.
         least = 5 * self.cells.volume / self.cells.diameter
         return self.cells.volume / max(total(self.comm, self.boundary.areas), least)
 
@@ -80,6 +82,36 @@ class Discretisation:
             self._spaces[element] = Space(self.cells, element)
         return self._spaces[element]
 
+    @property
+    def viscous(self) -> Space:
+        """The space of the functions in the viscous term."""
+        return self.space(self.method.viscous)
+
+    @property
+    def tested(self) -> Space:
+        """The space of the functions on which loads, walls and added terms act."""
+        return self.space(self.method.tested)
+
+    @property
+    def smooth(self) -> Space:
+        """The space of the conforming velocity."""
+        return self.space(self.method.smooth)
+
+    @property
+    def p1(self) -> Space:
+        """The continuous linear functions."""
+        return self.space("p1")
+
+    @property
+    def cr(self) -> Space:
+        """The Crouzeix-Raviart functions."""
+        return self.space("cr")
+
+    @property
+    def data_degree(self) -> int:
+        """The quadrature degree for loads and for the user's term."""
+        return self.degree or DATA_DEGREE
+
     def _smoothing(self) -> PETSc.Mat:
         if self._smoother is None:
             constraints = self.conditions.constraints
@@ -94,25 +126,27 @@ class Discretisation:
             self._smoother.destroy()
             self._smoother = None
 
-    def mapped(self, u: Reals, kind: Kind, given: GivenVelocity | None) -> Reals:
+    def mapped(self, u: Reals, space: Space, given: GivenVelocity | None) -> Reals:
         """The owned array of ``u``, or of Eu, in a space; ``given`` sets Dirichlet vertices."""
-        if kind == self.method.unknowns:
-            return u.reshape(-1, self.cells.dim)
-        smooth = multiply(self._smoothing(), u).reshape(-1, self.cells.dim)
+        if space is self.unknowns:
+            return u.reshape(-1, space.dim)
+        smooth = multiply(self._smoothing(), u).reshape(-1, space.dim)
         if given is not None:
-            smooth += given.lift(self.space(kind), means=False)
+            smooth += given.lift(space, means=False)
         return smooth
 
-    def gathered(self, force: Reals, kind: Kind) -> Reals:
-        """The transpose of :meth:`mapped`: a force on a space as one on the unknowns."""
-        if kind == self.method.unknowns:
-            return force
-        return multiply(self._smoothing(), force, transpose=True).reshape(-1, self.cells.dim)
+    def gathered(self, forces: Mapping[Space, Reals]) -> Reals:
+        """The transpose of :meth:`mapped`: the sum of forces on spaces, as one on the unknowns."""
+        result = np.zeros((self.unknowns.owned, self.cells.dim))
+        for space, force in forces.items():
+            if space is not self.unknowns:
+                force = multiply(self._smoothing(), force, transpose=True)
+            result += force.reshape(result.shape)
+        return result
 
-    def inflow(self, u: Reals) -> Reals:
-        """-∫ div u over each owned cell."""
-        means = self.unknowns.ghosted(u)[self.unknowns.facets]
-        return -np.einsum("cfi,cfi->c", self.cells.facet_vectors, means)
+    def facet_means(self, u: Reals) -> Reals:
+        """The means of the unknowns ``u`` on the owned cells' facets: (cells, facets, dim)."""
+        return self.unknowns.ghosted(u)[self.unknowns.facets]
 
     def pressure_force(self, p: Reals) -> Reals:
         """The owned array of -∫ p div v."""

@@ -1,9 +1,9 @@
-"""Terms that are given as UFL forms: the user's ``extra``."""
+"""The user's term ``extra``, which is given as a UFL form."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
@@ -15,16 +15,24 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from prstokes_fenicsx._base.jit import compile_form
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import Expr, Indices, Reals, override
-from prstokes_fenicsx.algebra.pattern import Pattern
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.equations.terms import AddedTerm
-from prstokes_fenicsx.spaces.cellwise import CellwiseSpace, facet_indicators
+from prstokes_fenicsx.boundary.free_motions import FreeMotions
+from prstokes_fenicsx.equations.terms import AddedTerm, Forces, State
+from prstokes_fenicsx.linear.interface import Jacobian
+from prstokes_fenicsx.spaces.cellwise import CellMatrices, CellwiseSpace, facet_indicators
+from prstokes_fenicsx.spaces.correction import rule_measure
+from prstokes_fenicsx.spaces.space import Space
 
-Extra = Callable[[Expr, Expr, ufl.Measure, ufl.Measure], ufl.Form]
+ExtraFunction = Callable[[Expr, Expr, ufl.Measure, ufl.Measure], ufl.Form]
 
 
-def traced_form(
-    extra: Extra, u: fem.Function, v: Expr, dx: ufl.Measure, ds: ufl.Measure, boundary: Boundary
+def _traced_form(
+    extra: ExtraFunction,
+    u: fem.Function,
+    v: Expr,
+    dx: ufl.Measure,
+    ds: ufl.Measure,
+    boundary: Boundary,
 ) -> ufl.Form:
     """Call the user's function, and refuse a form that cannot join the momentum equation."""
     with on_all_ranks(boundary.comm):
@@ -89,102 +97,110 @@ def _checked(form: ufl.Form, v: Expr) -> ufl.Form:
     return form
 
 
-class CellMatrices:
-    """A compiled bilinear form on a cellwise space."""
+class ExtraForm:
+    """The compiled form of ``extra`` on the tested ``space``. UFL differentiates it.
 
-    def __init__(self, space: CellwiseSpace, form: ufl.Form) -> None:
-        self._space, self._form = space, compile_form(space.space.comm, form)
-        self._storage = fem.create_matrix(self._form)
-
-    def __call__(self) -> tuple[Indices, Reals]:
-        """The cells that it touches and their matrices, with the present coefficients."""
-        index, matrices = self._space.matrices(self._form, self._storage)
-        # The derivative of |u| u is zero at rest, but UFL's formula for it is 0/0.
-        return index, np.nan_to_num(matrices, copy=False, posinf=0.0, neginf=0.0)
-
-
-def is_symmetric(matrices: Reals) -> bool:
-    """Whether cell matrices are symmetric, up to round-off."""
-    skew = np.abs(matrices - matrices.transpose(0, 2, 1, 4, 3)).max(initial=0.0)
-    return bool(skew <= 1e-12 * np.abs(matrices).max(initial=0.0))
-
-
-class FormTerm(AddedTerm):
-    """The term of a ``form`` in the function ``u`` and the test function of ``space``.
-
-    UFL differentiates it. Continuation leads to it from its linear model at ``anchor``.
+    Its methods take a local array of that space.
 
     Attributes:
+        empty: Whether the form vanishes.
+        linear: Whether its derivative is the same at all u.
         has_stress: Whether it tests with derivatives of v in the cells, and so adds to σ.
-        anchor: A local array, by default rest.
-        drag: The size of the last tangent's force on a uniform velocity, per volume and cell.
     """
 
-    def __init__(
-        self,
-        space: CellwiseSpace,
-        u: fem.Function,
-        form: ufl.Form,
-        pattern: Pattern,
-        boundary: Boundary,
-    ) -> None:
-        self._space, self._u, self._pattern, self._boundary = space, u, pattern, boundary
-        self._residual = compile_form(boundary.comm, form)
-        tangent = expand_derivatives(ufl.derivative(form, u))
-        self.linear = u not in tangent.coefficients()
-        self._tangent = None if tangent.empty() else CellMatrices(space, tangent)
-        self._by_facet = None
+    def __init__(self, extra: ExtraFunction, space: Space, boundary: Boundary, degree: int) -> None:
+        self.space, self._boundary, msh = space, boundary, space.cells.msh
+        self._cellwise = cellwise = CellwiseSpace(space)
+        self._u = cellwise.function()
+        dx = rule_measure(msh, space.rule(degree))
+        metadata = {"quadrature_degree": degree}
+        ds = ufl.Measure("ds", msh, subdomain_data=boundary.tags, metadata=metadata)
+        form = _traced_form(extra, self._u, cellwise.test, dx, ds, boundary)
+        self.empty = form.empty()
+        if self.empty:
+            return
+        self._residual = compile_form(space.comm, form)
+        tangent = expand_derivatives(ufl.derivative(form, self._u))
+        self.linear = self._u not in tangent.coefficients()
+        self._tangent = CellMatrices(cellwise, tangent)
         slopes = extract_type(ufl.Form(form.integrals_by_type("cell")), ufl.classes.Grad)
         self.has_stress = any(extract_arguments(slope) for slope in slopes)
-        self.anchor = np.zeros((space.space.local, space.space.dim))
-        self.drag = np.zeros(boundary.cells.count)
+        self._by_facet = None
         if on_boundary := form.integrals_by_type("exterior_facet"):
-            totals = ufl.replace(ufl.Form(on_boundary), {space.test: self._facets.test})
-            self._by_facet = compile_form(boundary.comm, totals)
+            facets = CellwiseSpace(space, facet_indicators)
+            totals = ufl.replace(ufl.Form(on_boundary), {cellwise.test: facets.test})
+            self._by_facet = partial(facets.vectors, compile_form(space.comm, totals))
 
-    @cached_property
-    def _facets(self) -> CellwiseSpace:
-        return CellwiseSpace(self._space.space, facet_indicators)
-
-    def _vectors(self, u: Reals) -> Reals:
-        self._space.assign(self._u, u)
-        return self._space.vectors(self._residual)
-
-    @override
-    def forces(self, u: Reals, strength: float) -> Reals:
-        if self.linear or strength == 1:
-            return self._vectors(u)
-        model = self._vectors(self.anchor)
-        index, matrices = self.matrices(self.anchor)
-        shift = (u - self.anchor)[self._space.space.nodes[index]]
-        model[index, :-1] += np.einsum("cmnij,cnj->cmi", matrices, shift)
-        return model + strength * (self._vectors(u) - model) if strength else model
+    def vectors(self, u: Reals) -> Reals:
+        """Its work, (cells, nodes + 1, dim), where the last node is the centroid's hat."""
+        self._cellwise.assign(self._u, u)
+        return self._cellwise.vectors(self._residual)
 
     def matrices(self, u: Reals) -> tuple[Indices, Reals]:
-        """The cells on which it has a tangent, and their matrices."""
-        self._space.assign(self._u, u)
-        if self._tangent is None:
-            element = self._space.space.element
-            return np.zeros(0, int), np.zeros(
-                (0, element.size, element.size, element.dim, element.dim)
-            )
+        """The cells on which it has a derivative, and their matrices."""
+        self._cellwise.assign(self._u, u)
         return self._tangent()
 
-    @override
-    def add_tangent(self, entries: Reals, u: Reals, strength: float, newton: bool) -> bool:
-        share = 1.0 if self.linear else strength
-        index, matrices = self.matrices(u if share else self.anchor)
-        if 0 < share < 1:
-            matrices = share * matrices + (1 - share) * self.matrices(self.anchor)[1]
-        self._pattern.add(entries, index, matrices)
-        cells = self._boundary.cells
-        response = np.linalg.norm(matrices.sum(axis=(1, 2)), axis=(1, 2))
-        self.drag[index] = response / (np.sqrt(cells.dim) * cells.volumes[index])
-        return is_symmetric(matrices)
-
-    @override
     def tractions(self, u: Reals) -> Reals | float:
+        """The total of its part on the boundary over each boundary facet."""
         if self._by_facet is None:
             return 0.0
-        self._space.assign(self._u, u)
-        return self._facets.vectors(self._by_facet)[self._boundary.cell, self._boundary.side]
+        self._cellwise.assign(self._u, u)
+        return self._by_facet()[self._boundary.cell, self._boundary.side]
+
+    def restrain(self, motions: FreeMotions, speed: float) -> Reals | None:
+        """Take from ``motions`` those that it resists. If there are any, return where it does.
+
+        It is probed in motion, at about ``speed``, as a nonlinear drag may have no slope at rest.
+        """
+        space, count = self.space, motions.count
+        nodal = motions.on_cells(space)
+        probe = np.zeros((space.local, space.dim))
+        probe[space.nodes] = (speed or 1.0) * nodal.sum(axis=0)
+        index, matrices = self.matrices(probe)
+        work, sizes = np.zeros((space.cells.count, count, count)), np.zeros(space.cells.count)
+        moving = nodal[:, index]
+        work[index] = np.einsum("kcmi,cmnij,lcnj->ckl", moving, matrices, moving, optimize=True)
+        sizes[index] = np.abs(matrices).sum(axis=(1, 2, 3, 4))
+        return probe if motions.restrict(work, sizes) else None
+
+
+class Extra(AddedTerm):
+    """The term of a ``form``. Continuation leads to it from its linear model at ``anchor``.
+
+    That is a local array, or ``None`` for rest.
+    """
+
+    def __init__(self, form: ExtraForm, anchor: Reals | None) -> None:
+        self._form, self._space, self.linear = form, form.space, form.linear
+        self._anchor = np.zeros((form.space.local, form.space.dim)) if anchor is None else anchor
+
+    @cached_property
+    def _at_anchor(self) -> tuple[Indices, Reals]:
+        return self._form.matrices(self._anchor)
+
+    @override
+    def forces(self, state: State, whole: bool) -> Forces:
+        form, u = self._form, state.velocity(self._space)
+        strength = 1.0 if self.linear else state.strength
+        work = strength * form.vectors(u) if strength else 0.0
+        if strength < 1:
+            model, (index, matrices) = form.vectors(self._anchor), self._at_anchor
+            shift = (u - self._anchor)[self._space.nodes[index]]
+            model[index, :-1] += np.einsum("cmnij,cnj->cmi", matrices, shift)
+            work = work + (1 - strength) * model
+        return Forces.of_cells(self._space, np.asarray(work), form.tractions(u) if whole else 0.0)
+
+    @override
+    def add_tangent(self, state: State, jacobian: Jacobian) -> None:
+        strength, cells = 0.0 if self.linear else state.strength, self._space.cells
+        index, matrices = (
+            self._form.matrices(state.velocity(self._space)) if strength else self._at_anchor
+        )
+        if 0 < strength < 1:
+            matrices = strength * matrices + (1 - strength) * self._at_anchor[1]
+        assert jacobian.added is not None
+        jacobian.added.add(index, matrices)
+        # The force on a uniform velocity tells the coefficient of u·v.
+        response = np.linalg.norm(matrices.sum(axis=(1, 2)), axis=(1, 2))
+        jacobian.mass[index] += response / (np.sqrt(cells.dim) * cells.volumes[index])

@@ -11,11 +11,10 @@ import numpy as np
 from prstokes_fenicsx._base.jit import compile_library
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import FieldLike, Reals, override
-from prstokes_fenicsx.algebra.pattern import Pattern
-from prstokes_fenicsx.equations.system import cell_rule
-from prstokes_fenicsx.equations.terms import AddedTerm, TimeDerivative
+from prstokes_fenicsx.equations.terms import AddedTerm, Forces, State, TimeDerivative
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.laws import Coefficient
+from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 from prstokes_fenicsx.meshes.quadrature import Rule
 from prstokes_fenicsx.spaces.cellwise import gradients_with_bubble, values_with_bubble
@@ -45,14 +44,9 @@ class Density:
             return np.broadcast_to(values[:, None], sites.shape)
         return values.reshape(sites.shape)
 
-    def on_cells(self, rule: Rule) -> Reals:
-        """The same at the points of ``rule`` in all owned cells."""
-        cells = self._field.cells
-        return self.at(CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
-
 
 class InertiaKernels:
-    """The kernels of ``inertia.c`` on the space of ``pattern``.
+    """The kernels of ``inertia.c`` on a ``space``.
 
     The force is integrated exactly for a uniform density, so that convection does no work and
     its gradient part stays out of the velocity. The matrix only steers the iteration. In 3D it
@@ -62,9 +56,8 @@ class InertiaKernels:
         rules: The rules of the force and of the matrix.
     """
 
-    def __init__(self, pattern: Pattern, degree: int | None) -> None:
-        self.pattern, self.space = pattern, pattern.space
-        self.rules = inertia_rules(self.space, degree)
+    def __init__(self, space: Space, degree: int | None) -> None:
+        self.space, self.rules = space, inertia_rules(space, degree)
         source = Path(__file__).with_name("inertia.c")
         self.library = compile_library(
             self.space.comm, source, D=self.space.dim, NN=self.space.element.size
@@ -100,52 +93,54 @@ class InertiaKernels:
 
 def inertia_rules(space: Space, degree: int | None) -> tuple[Rule, Rule]:
     """The rules for the inertial force and for its matrix."""
-    order = 1 if space.element.affine else space.dim
-    exact = 3 * order - 1
-    return cell_rule(space, max(exact, degree or 0)), cell_rule(space, min(exact, 6))
+    exact = 3 * space.element.degree - 1
+    return space.rule(max(exact, degree or 0)), space.rule(min(exact, 6))
 
 
 class Inertia(AddedTerm):
-    """The inertial force with the present density, which is given at the force's points."""
+    """The inertial force with the present ``density``.
+
+    Attributes:
+        density: The mean of ρ on each cell.
+        mass: That times the weight of u in ∂u/∂t.
+    """
 
     linear = False
 
-    def __init__(
-        self, kernels: InertiaKernels, density: Density, values: Reals, rate: TimeDerivative
-    ) -> None:
-        self._kernels, self._rate = kernels, rate
-        self._densities = [kernels.density(v) for v in (values, density.on_cells(kernels.rules[1]))]
+    def __init__(self, space: Space, rule: Rule, density: Density, rate: TimeDerivative) -> None:
+        self._space, self._rate = space, rate
+        self._values = density.at(space.cells.at(rule.points))
+        self.density = self._values @ rule.weights
+        self.mass = rate.weight * self.density
+
+
+class KernelInertia(Inertia):
+    """The inertial force from its ``kernels``."""
+
+    def __init__(self, kernels: InertiaKernels, density: Density, rate: TimeDerivative) -> None:
+        super().__init__(kernels.space, kernels.rules[0], density, rate)
+        for_matrix = density.at(kernels.space.cells.at(kernels.rules[1].points))
+        self._kernels = kernels
+        self._densities = kernels.density(self._values), kernels.density(for_matrix)
 
     @override
-    def forces(self, u: Reals, strength: float) -> Reals:
-        kernels, (weight, past, drift) = self._kernels, self._rate
-        space = kernels.space
-        result = np.empty((space.cells.count, space.element.size + 1, space.dim))
-        kernels.library.forces(
-            kernels.elements[0],
-            self._densities[0],
-            weight * (u - past),
-            strength * (u - drift),
-            u,
-            result,
-        )
-        return result
+    def forces(self, state: State, whole: bool) -> Forces:
+        kernels, space, (weight, past, mesh_velocity) = self._kernels, self._space, self._rate
+        u = state.velocity(space)
+        rate, wind = weight * (u - past), state.strength * (u - mesh_velocity)
+        work = np.empty((space.cells.count, space.element.size + 1, space.dim))
+        kernels.library.forces(kernels.elements[0], self._densities[0], rate, wind, u, work)
+        return Forces.of_cells(space, work)
 
     @override
-    def add_tangent(self, entries: Reals, u: Reals, strength: float, newton: bool) -> bool:
-        kernels, (weight, _, drift) = self._kernels, self._rate
-        wind, carried = strength * (u - drift), strength * newton * u
+    def add_tangent(self, state: State, jacobian: Jacobian) -> None:
+        kernels, rate, added = self._kernels, self._rate, jacobian.added
+        u = state.velocity(self._space)
+        wind, carried = state.strength * (u - rate.mesh_velocity), state.strength * state.newton * u
+        assert added is not None
+        target = added.pattern.places, added.entries
         kernels.library.matrix(
-            kernels.elements[1],
-            self._densities[1],
-            weight,
-            wind,
-            carried,
-            kernels.pattern.places,
-            entries,
+            kernels.elements[1], self._densities[1], rate.weight, wind, carried, *target
         )
-        return strength == 0
-
-    @override
-    def tractions(self, u: Reals) -> float:
-        return 0.0
+        added.symmetric &= state.strength == 0
+        jacobian.mass += self.mass

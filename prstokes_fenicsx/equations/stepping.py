@@ -11,7 +11,6 @@ import numpy as np
 from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.equations.terms import TimeDerivative
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.spaces.space import Space
 
 #: A step may be this many times as long as the gap between the two flows that it uses. Beyond
@@ -85,7 +84,7 @@ def initial_timeline(value: FieldLike | None, space: Space) -> Timeline:
     cells, velocity = space.cells, np.zeros((space.owned, space.dim))
     if value is not None:
         points = space.element.ufl.basix_element.points
-        sites = CellPoints(cells, points, np.arange(cells.count, dtype=np.int32))
+        sites = cells.at(points)
         values = Field(value, cells, (space.dim,), "The velocity previous").sample(sites)
         velocity = _interpolated(space, values.T.reshape(*sites.shape, space.dim))
     return Timeline(0.0, (TimeLevel(0.0, velocity, np.zeros(cells.count), cells.corners),))
@@ -144,6 +143,8 @@ class BackwardStep:
         shares = [w / (age * weight) for w, age in zip(_lagrange_weights(ages), ages, strict=True)]
         past = _combined(shares, [level.velocity for level in levels])
         shift = space.cells.corners - _combined(shares, [level.corners for level in levels])
-        drift = np.zeros((space.local, space.dim))
-        drift[space.nodes] = weight * space.element.positions @ shift
-        return TimeDerivative(weight, space.ghosted(converted(past, self._smooth, space)), drift)
+        mesh_velocity = np.zeros((space.local, space.dim))
+        mesh_velocity[space.nodes] = weight * space.element.positions @ shift
+        return TimeDerivative(
+            weight, space.ghosted(converted(past, self._smooth, space)), mesh_velocity
+        )

@@ -1,57 +1,149 @@
-"""What the solver knows of a term that is added to the momentum equation."""
+"""What the terms of the momentum equation have in common."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.fields.material import PointLaw
+from prstokes_fenicsx.linear.interface import Jacobian
+from prstokes_fenicsx.spaces.centroid_hat import hat_integrals
+from prstokes_fenicsx.spaces.space import Space, sum_by
+
+
+class Stress(NamedTuple):
+    """A(Q) at each point, as a factor times a tensor, which saves forming ν Q."""
+
+    factor: Reals
+    tensor: Reals
+
+
+class Tangent(NamedTuple):
+    """A symmetric linear law at each point: nu I + bend sym(Q ⊗ dual), or ``full`` if given."""
+
+    nu: Reals
+    bend: Reals | None = None
+    Q: Reals | None = None
+    dual: Reals | None = None
+    full: Reals | None = None
+
+    def dense(self, size: int) -> Reals:
+        """The law as matrices: (points, size, size)."""
+        if self.full is not None:
+            return self.full
+        dense = self.nu[:, None, None] * np.eye(size)
+        if self.bend is not None and self.Q is not None and self.dual is not None:
+            half = np.einsum("p,ip,jp->pij", self.bend / 2, self.Q, self.dual)
+            dense += half + half.mT
+        return dense
 
 
 class TimeDerivative(NamedTuple):
-    """∂u/∂t = weight (u - past) at the nodes, which move with the velocity ``drift``.
+    """∂u/∂t = weight (u - past) at the nodes, which move with ``mesh_velocity``.
 
-    The arrays are local ones of the space on which loads act.
+    The arrays are local ones of the tested space.
     """
 
     weight: float
     past: Reals
-    drift: Reals
+    mesh_velocity: Reals
 
 
-class AddedTerm(Protocol):
-    """A force N(u) on the left side of the momentum equation, with the data of one solve.
+@dataclass(frozen=True)
+class State:
+    """Where the terms are evaluated.
 
-    It acts on the same space as the loads, and ``u`` is always a local array of that space.
-    ``strength`` scales its nonlinear part, for continuation. Nothing here is collective.
+    Attributes:
+        velocity: Gives the local array of u, or of Eu, in a space.
+        strength: The factor on the nonlinear part of the added terms, for continuation.
+        stresses: A(Q) of each term with a law, for its forces.
+        floor: The strain below which those laws are continued linearly; none if ν is frozen.
+        tangents: The linear law of each of them, for the Jacobian.
+        newton: Whether the Jacobian is Newton's. If not, a velocity that transports is frozen.
+    """
+
+    velocity: Callable[[Space], Reals]
+    strength: float = 1.0
+    stresses: Mapping[LawTerm, Stress] = field(default_factory=dict)
+    floor: float | None = None
+    tangents: Mapping[LawTerm, Tangent] = field(default_factory=dict)
+    newton: bool = True
+
+
+class Forces(NamedTuple):
+    """A term's part of the momentum equation. Only postprocessing needs the last two.
+
+    Attributes:
+        nodal: Its work on the basis functions: an owned array for each space that it tests with.
+        bubbles: Its work on μ e_j over ∫ μ, (cells, dim), where μ is the centroid's hat function.
+        tractions: The total of its part on the boundary, (boundary facets, dim).
+    """
+
+    nodal: Mapping[Space, Reals]
+    bubbles: Reals | float = 0.0
+    tractions: Reals | float = 0.0
+
+    @classmethod
+    def sum(cls, parts: Iterable[Forces]) -> Forces:
+        """The forces of several terms together."""
+        total = cls({})
+        for part in parts:
+            shared = {s: total.nodal[s] + part.nodal[s] for s in part.nodal if s in total.nodal}
+            nodal = {**total.nodal, **part.nodal, **shared}
+            total = cls(nodal, total.bubbles + part.bubbles, total.tractions + part.tractions)
+        return total
+
+    @classmethod
+    def of_cells(cls, space: Space, work: Reals, tractions: Reals | float = 0.0) -> Forces:
+        """The forces that do the ``work``, (cells, nodes + 1, dim), where the last node is μ."""
+        nodal = space.summed(sum_by(space.nodes, work[:, :-1], space.local))
+        return cls({space: nodal}, work[:, -1] / hat_integrals(space.cells)[:, None], tractions)
+
+    def __neg__(self) -> Forces:
+        return Forces({s: -part for s, part in self.nodal.items()}, -self.bubbles, -self.tractions)
+
+
+class Term(Protocol):
+    """A term on the left side of the momentum equation, with the data of one solve.
+
+    Its methods are collective, and their results depend on their arguments alone.
+    """
+
+    def forces(self, state: State, whole: bool) -> Forces:
+        """Its forces. Unless ``whole``, the nodal ones are enough."""
+
+    def add_tangent(self, state: State, jacobian: Jacobian) -> None:
+        """Add its derivative to ``jacobian``."""
+
+
+class LawTerm(Term, Protocol):
+    """A sum Σ weights A(Q) : Q(v) over points, for a monotone law A and a Q that is linear in u.
+
+    The nonlinear solver evaluates the law, and hands the stresses and tangents to the term.
+
+    Attributes:
+        weights: The quadrature weights.
+        law: A at the points.
+        length: The typical ratio of this Q to a strain rate.
+    """
+
+    weights: Reals
+    law: PointLaw
+    length: float
+
+    def strain(self, velocity: Callable[[Space], Reals], data: bool) -> Reals:
+        """Q, (components, points), of a flow with the boundary's ``data`` or of a correction."""
+
+
+class AddedTerm(Term, Protocol):
+    """Any other force N(u), which acts on the tested space and need not have an energy.
 
     Attributes:
         linear: Whether its tangent is the same at all u.
     """
 
     linear: bool
-
-    def forces(self, u: Reals, strength: float) -> Reals:
-        """⟨N(u), v⟩ by cell, node and direction. A last node stands for the cell's bubble μ."""
-
-    def add_tangent(self, entries: Reals, u: Reals, strength: float, newton: bool) -> bool:
-        """Add N'(u) to the ``entries`` of the pattern, and return whether that is symmetric.
-
-        Without ``newton``, a velocity that transports is frozen.
-        """
-
-    def tractions(self, u: Reals) -> Reals | float:
-        """The total of its part on the boundary over each boundary facet, which σn lacks."""
-
-
-class AddedForces(NamedTuple):
-    """What the added terms contribute to the momentum equation of a computed flow.
-
-    Attributes:
-        nodal: The owned array of ⟨N(u), v⟩, on the space on which loads act.
-        tractions: See :meth:`AddedTerm.tractions`.
-        bubbles: ⟨N(u), μ e_j⟩ by owned cell and direction, where μ = (d+1) min λ.
-    """
-
-    nodal: Reals
-    tractions: Reals | float
-    bubbles: Reals

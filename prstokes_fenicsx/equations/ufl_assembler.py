@@ -1,125 +1,133 @@
-"""A method's form, compiled: its load, its pressure term, the rest, and the derivative of that."""
+"""The assembler that has DOLFINx evaluate a method's UFL form."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import ufl
-from scipy import sparse
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 
-from prstokes_fenicsx._base.jit import compile_form
-from prstokes_fenicsx._base.parallel import anywhere
-from prstokes_fenicsx._base.types import Expr, Reals
-from prstokes_fenicsx.algebra.pattern import Pattern
-from prstokes_fenicsx.equations.extra import CellMatrices, is_symmetric
-from prstokes_fenicsx.equations.system import VISCOUS_DEGREE, WeakForm, cell_rule
-from prstokes_fenicsx.equations.ufl_data import FormLaw, FormLoad
-from prstokes_fenicsx.linear.interface import Tangent
-from prstokes_fenicsx.loads import Load
-from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE, split_rule
-from prstokes_fenicsx.spaces.cellwise import CellwiseSpace
+from prstokes_fenicsx._base.types import Expr, Reals, override
+from prstokes_fenicsx.equations.assembler import VISCOUS_DEGREE, Assembler
+from prstokes_fenicsx.equations.inertia import Density, Inertia, inertia_rules
+from prstokes_fenicsx.equations.terms import Forces, Tangent, TimeDerivative
+from prstokes_fenicsx.equations.ufl_terms import (
+    FormInertia,
+    FormLaw,
+    FormViscous,
+    InertiaForms,
+    Side,
+    ViscousForms,
+    derivative,
+)
+from prstokes_fenicsx.equations.viscous import Kernels, Viscous
+from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.loads import Work, total_work
+from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
+from prstokes_fenicsx.spaces.cellwise import CellMatrices
+from prstokes_fenicsx.spaces.centroid_hat import load_work
 from prstokes_fenicsx.spaces.correction import rule_measure
-from prstokes_fenicsx.spaces.element import Kind
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.point_values import PointValues
 
 
-class _Side:
-    """One of the two spaces in a form: that of u and v, or that of Eu and Ev."""
+class UflAssembler(Assembler):
+    """Splits the method's form into its load, its pressure term and the rest, and compiles them.
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.cellwise, self.pattern = space, CellwiseSpace(space), Pattern(space)
-        self.u, self.v = self.cellwise.function(), self.cellwise.test
-
-    def part(self, integrals: Iterable[ufl.Integral]) -> ufl.Form:
-        """The sum of those ``integrals`` that this side's function tests."""
-        return ufl.Form([i for i in integrals if extract_arguments(i) == [self.v]])
-
-    def vector(self, form: ufl.Form) -> Callable[[], Reals]:
-        """Compile ``form``, and return what assembles its owned array."""
-        space = self.space
-        if form.empty():
-            return lambda: np.zeros((space.owned, space.dim))
-        compiled = compile_form(space.comm, form)
-        return lambda: space.summed(
-            sum_by(space.nodes, self.cellwise.vectors(compiled)[:, :-1], space.local)
-        )
-
-
-class MethodForms:
-    """The compiled form of the method of ``weak_form``, to which it hands the ``load``.
-
-    Vectors come by the kind of space of their test function, and are not yet multiplied by Eᵀ.
-
-    Attributes:
-        law: The law in the forms.
-        sides: The spaces of the unknowns and of the conforming velocity, by kind.
+    The terms of the boundary conditions and point forces are no part of a form, and stay the same.
     """
 
-    def __init__(self, weak_form: WeakForm, load: Load | None) -> None:
-        self.weak_form, discretisation = weak_form, weak_form.discretisation
-        cells, method = discretisation.cells, discretisation.method
-        self.law, kinds = FormLaw(weak_form), dict.fromkeys([method.unknowns, method.smooth])
-        self.sides = {kind: _Side(discretisation.space(kind)) for kind in kinds}
-        load_rule = cell_rule(weak_form.tested, discretisation.degree or DATA_DEGREE)
-        f = None if load is None else FormLoad(load, weak_form.tested, load_rule)
-        # One point serves a constant strain, but not the terms in Eu that an edited form may have.
-        rule = (
-            weak_form.rule
-            if len(weak_form.rule.weights) > 1
-            else split_rule(cells.dim, VISCOUS_DEGREE)
-        )
-        own, smooth = self.sides[method.unknowns], self.sides[method.smooth]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        discretisation, cells = self.discretisation, self.discretisation.cells
+        spaces = dict.fromkeys([discretisation.unknowns, discretisation.smooth])
+        sides = {space: Side(space) for space in spaces}
+        own, smooth = sides[discretisation.unknowns], sides[discretisation.smooth]
+        law = FormLaw(self.material, self.rule, discretisation.method.strain(own.u, smooth.u))
+        # The load's fields are sampled at the quadrature points, as they may be functions of x.
+        summands = self.load.summands() if self.load else []
+        fields = [field for part in summands for field in part.integrands(cells)]
+        self._fields = {field: PointValues(cells, self._load_rule, field.shape) for field in fields}
         self._pressure = cells.function(np.zeros(cells.count), "p")
         p = self._pressure.copy()  # It stays zero: the pressure term is the derivative in it.
+        # One point serves a constant strain, but not the terms in Eu that an edited form may have.
+        rule = self.rule if len(self.rule.weights) > 1 else split_rule(cells.dim, VISCOUS_DEGREE)
 
         def integrals(A: Callable[[Expr], Expr]) -> list[ufl.Integral]:
-            functional = f or (lambda _: ufl.Form([]))
             dx = rule_measure(cells.msh, rule)
-            parts = method.form(A, functional, own.u, smooth.u, p, own.v, smooth.v, dx)
+            parts = discretisation.method.form(A, self._f, own.u, smooth.u, p, own.v, smooth.v, dx)
             return [integral for part in parts for integral in part.integrals()]
 
-        terms = integrals(self.law.stress)
-        tested, unknowns = self.sides[method.tested], {own.u, smooth.u, p}
-        loads = [i for i in terms if f and unknowns.isdisjoint(extract_coefficients(i))]
+        terms, linear, tested = (
+            integrals(law.stress),
+            integrals(law.linear),
+            sides[discretisation.tested],
+        )
+        data = {values.function for values in self._fields.values()}
+        loads = [i for i in terms if data & set(extract_coefficients(i))]
         loads = [i for i in loads if extract_arguments(i) == [tested.v]]
-        if f is not None:
-            f.assemble = tested.vector(-ufl.Form(loads))
-            weak_form.take_load(f)
-        rest, linear = [i for i in terms if i not in loads], integrals(self.law.linear)
-        self._residuals, self._gradients, self._tangents = {}, {}, {}
-        for kind, side in self.sides.items():
-            form = side.part(rest)
-            self._residuals[kind] = side.vector(_zero(form, p))
-            self._gradients[kind] = side.vector(_derivative(form, p, self._pressure))
-            tangent = _derivative(side.part(linear), side.u)
-            if kind in (method.unknowns, method.tested) and not tangent.empty():
-                self._tangents[kind] = CellMatrices(side.cellwise, tangent)
+        if summands:
+            points = [part for part in summands if not part.integrands(cells)]
+            others = [part.assembler(tested.space, self._load_rule) for part in points]
+            in_form = _load_work(self._fields, self._load_rule, tested, -ufl.Form(loads))
+            self._assemble_load = total_work([in_form, *others])
+        rest = {side: side.part(i for i in terms if i not in loads) for side in sides.values()}
+        self._gradients = [
+            s.forces(derivative(form, p, self._pressure)) for s, form in rest.items()
+        ]
+        residuals = [side.forces(_without(form, p)) for side, form in rest.items()]
+        slopes = {
+            side: derivative(side.part(linear), side.u) for side in dict.fromkeys([own, tested])
+        }
+        tangents = {
+            s: CellMatrices(s.cellwise, form) for s, form in slopes.items() if not form.empty()
+        }
+        # The divergence is constant on a cell, so one point integrates the penalty.
+        kernels = Kernels(discretisation.viscous, simplex_rule(cells.dim, 1), self.material.frame)
+        penalty = partial(kernels.assemble, Tangent(np.zeros(cells.count)))
+        self._forms = ViscousForms(law, list(sides.values()), residuals, tangents, penalty)
 
-    def residuals(self) -> dict[Kind, Reals]:
-        """The form without its load and its pressure, for the present functions."""
-        return {kind: assemble() for kind, assemble in self._residuals.items()}
+    def _f(self, v: Expr) -> ufl.Form:
+        """⟨f, v⟩."""
+        dx, tests = rule_measure(self.discretisation.cells.msh, self._load_rule), (v, ufl.grad(v))
+        terms = (ufl.inner(f.function, tests[len(k.shape) - 1]) for k, f in self._fields.items())
+        return sum((term * dx for term in terms), ufl.Form([]))
 
-    def gradients(self, p: Reals) -> dict[Kind, Reals]:
-        """The pressure term."""
+    @override
+    def viscous(self) -> Viscous:
+        return FormViscous(self._kernels, self.material, self._forms)
+
+    @cached_property
+    def _inertia_forms(self) -> InertiaForms:
+        space = self.discretisation.tested
+        return InertiaForms(space, inertia_rules(space, self.discretisation.degree)[0])
+
+    @override
+    def _inertia(self, density: Density, rate: TimeDerivative) -> Inertia:
+        return FormInertia(self._inertia_forms, density, rate)
+
+    @override
+    def pressure_forces(self, p: Reals) -> Forces:
         self._pressure.x.array[self._pressure.function_space.dofmap.list[: len(p), 0]] = p
-        return {kind: assemble() for kind, assemble in self._gradients.items()}
-
-    def matrices(self, tangent: Tangent) -> tuple[dict[Kind, sparse.bsr_array], bool]:
-        """This rank's part of the derivative with a linear law, and whether that is symmetric."""
-        self.law.linearise(tangent)
-        found, symmetric = {}, True
-        for kind, assemble in self._tangents.items():
-            pattern, (index, matrices) = self.sides[kind].pattern, assemble()
-            pattern.add(entries := pattern.zeros(), index, matrices)
-            found[kind], symmetric = pattern.matrix(entries), symmetric and is_symmetric(matrices)
-        return found, not anywhere(self.weak_form.discretisation.comm, not symmetric)
+        return Forces.sum(assemble() for assemble in self._gradients)
 
 
-def _derivative(form: ufl.Form, *arguments: Expr) -> ufl.Form:
-    return form if form.empty() else expand_derivatives(ufl.derivative(form, *arguments))
-
-
-def _zero(form: ufl.Form, p: Expr) -> ufl.Form:
+def _without(form: ufl.Form, p: Expr) -> ufl.Form:
     return form if form.empty() else expand_derivatives(ufl.replace(form, {p: ufl.zero()}))
+
+
+def _load_work(fields: dict[Field, PointValues], rule: Rule, side: Side, form: ufl.Form) -> Work:
+    """The work of a ``form`` in the values of some ``fields`` at the points of ``rule``."""
+    space, forces = side.space, side.forces(form)
+
+    def assemble() -> tuple[Reals, Reals]:
+        bubbles = np.zeros((space.cells.count, space.dim))
+        for field, values in fields.items():
+            data = field.sample(space.cells.at(rule.points))
+            values.assign(np.moveaxis(data, -1, 0))
+            bubbles += load_work(data, rule, space.cells.inverses)
+        return forces().nodal.get(space, np.zeros((space.owned, space.dim))), bubbles
+
+    return assemble

@@ -1,17 +1,24 @@
-"""The viscous term on one space: strains, residuals and matrices from compiled kernels."""
+"""The viscous term ∫ A(Q(u)) : Q(v), from compiled kernels."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from prstokes_fenicsx._base.jit import compile_library
 from prstokes_fenicsx._base.native import aligned_zeros
-from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.algebra.storage import Storage
-from prstokes_fenicsx.linear.interface import Tangent
+from prstokes_fenicsx.equations.terms import Forces, LawTerm, State, Stress, Tangent
+from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx.fields.monotone import check_growth
+from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.meshes.quadrature import Rule, barycentric_gradients
+from prstokes_fenicsx.spaces.centroid_hat import stress_work
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
 
@@ -20,7 +27,7 @@ class Kernels:
     """The kernels of ``space`` with a quadrature ``rule``, for strains in ``frame``."""
 
     def __init__(self, space: Space, rule: Rule, frame: Reals) -> None:
-        self.space = space
+        self.space, self.rule = space, rule
         cells, dim, count = space.cells, space.dim, len(rule.weights)
         self._shape = len(frame), cells.count * count
         vertices = 0 if space.element.affine else dim + 1
@@ -70,12 +77,12 @@ class Kernels:
 
     def assemble(
         self,
-        matrix: Storage,
         tangent: Tangent,
+        matrix: Storage,
         constraints: Constraints,
         scale: float,
-        penalty: Reals | None = None,
-        shift: Reals | None = None,
+        penalty: Reals | None,
+        shift: Reals | None,
     ) -> None:
         """Overwrite ``matrix`` with this rank's part of ``scale`` times the tangent.
 
@@ -95,3 +102,42 @@ class Kernels:
         )
         law = self._library.struct("Tangent", **tangent._asdict())
         self._library.matrix(self._element, law, target)
+
+
+class Viscous(LawTerm):
+    """The viscous term with the present coefficients of ``material``."""
+
+    length = 1.0
+
+    def __init__(self, kernels: Kernels, material: Material) -> None:
+        self._kernels, self.rule = kernels, kernels.rule
+        self._cells = cells = material.cells
+        self.weights = np.outer(cells.volumes, self.rule.weights).ravel()
+        self.law = material.sample(cells.at(self.rule.points))
+        with on_all_ranks(cells.comm):
+            check_growth(self.law)
+
+    def cell_means(self, values: Reals) -> Reals:
+        """The mean on each cell of ``values`` at the points."""
+        return values.reshape(-1, len(self.rule.weights)) @ self.rule.weights
+
+    @override
+    def strain(self, velocity: Callable[[Space], Reals], data: bool) -> Reals:
+        return self._kernels.strain(velocity(self._kernels.space))
+
+    def _bubbles(self, stress: Stress) -> Reals | float:
+        if self._kernels.space.element.affine:  # The strain is constant on a cell.
+            return 0.0
+        frame, inverses = self.law.material.frame, self._cells.inverses
+        return stress_work(stress.factor * stress.tensor, frame, self.rule, inverses)
+
+    @override
+    def forces(self, state: State, whole: bool) -> Forces:
+        stress = state.stresses[self]
+        nodal = {self._kernels.space: self._kernels.action(*stress)}
+        return Forces(nodal, self._bubbles(stress) if whole else 0.0)
+
+    @override
+    def add_tangent(self, state: State, jacobian: Jacobian) -> None:
+        jacobian.nu = self.cell_means(state.tangents[self].nu)
+        jacobian.kernel = partial(self._kernels.assemble, state.tangents[self])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,11 @@ def _call(function: Callable[[Reals], Any], x: Reals, shape: tuple[int, ...], na
             f"of shape {(3, count)}, not {values.shape}."
         )
     return values.reshape(*shape, count)
+
+
+def is_zero(value: FieldLike) -> bool:
+    """Whether a field is the number zero, and so will stay zero."""
+    return isinstance(value, Real) and value == 0
 
 
 class Field:

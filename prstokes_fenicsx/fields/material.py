@@ -19,6 +19,15 @@ from prstokes_fenicsx.fields.snapshot import frozen_expression, frozen_field
 from prstokes_fenicsx.laws import Law
 from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 
+#: Stands in for zero as a strain or a viscosity, so that no law is ever evaluated there. Its square
+#: is still a number.
+TINY = 1e-140
+
+
+def dot(a: Reals, b: Reals) -> Reals:
+    """The product at each point of two tensors in a frame, (components, points)."""
+    return np.einsum("mp,mp->p", a, b)
+
 
 def strain_frame(dim: int, symmetric: bool) -> Reals:
     """An orthonormal basis of all matrices, or of the symmetric ones, in which Q is stored."""
@@ -34,6 +43,7 @@ class Material:
 
     Attributes:
         frame: See :func:`strain_frame`.
+        linear: Whether the formula of ν is without |Q|.
         uniform: Whether the law is the same at all points.
     """
 
@@ -72,6 +82,7 @@ class Material:
         self.stress_program = None if stress is None else Program(stress)
         found = self.nu_program.leaves + (self.stress_program.leaves if self.stress_program else [])
         others = [leaf for leaf in found if leaf not in {self.t, self.Q, *self.symbols.values()}]
+        self.linear = stress is None and self.t not in found
         self._leaves = Leaves(self.cells, others, f"The law {self.name}")
         self.uniform = all(field.uniform for field in self._fields.values()) and all(
             isinstance(leaf, ufl.Constant) for leaf in others
@@ -167,7 +178,7 @@ class PointLaw:
 
     def relaxed_stress(self, Q: Reals, floor: float) -> Reals:
         """A(Q) of any law, continued linearly along each ray below |Q| = ``floor``."""
-        t = np.sqrt(np.einsum("mp,mp->p", Q, Q))
+        t = np.sqrt(dot(Q, Q))
         if self.isotropic:
             return self.nu(np.maximum(t, floor)) * Q
         with np.errstate(all="ignore"):

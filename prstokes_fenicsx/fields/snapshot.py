@@ -11,7 +11,6 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from prstokes_fenicsx._base.types import Expr, Reals
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX, split_rule
 
 
@@ -27,7 +26,7 @@ def frozen_expression(expression: Expr) -> Expr:
 def _everywhere(field: Field, reference: Reals) -> Reals:
     """Values by cell, point and component."""
     cells = field.cells
-    values = field.sample(CellPoints(cells, reference, np.arange(cells.count, dtype=np.int32)))
+    values = field.sample(cells.at(reference))
     return np.moveaxis(values.reshape(*field.shape, cells.count, len(reference)), (-2, -1), (0, 1))
 
 

@@ -10,7 +10,9 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import anywhere, total
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.linear.interface import Linearisation, Matrices
+from prstokes_fenicsx.linear.interface import Linearisation
+from prstokes_fenicsx.linear.operators import Operators
+from prstokes_fenicsx.spaces.space import Space
 
 #: γ on good cells: with a smoother on single nodes, with one on stars, and with a rough viscosity.
 #: Each is at a flat minimum of the time, on cavities and on stiff inclusions.
@@ -32,35 +34,36 @@ _LARGEST = 1e3
 _MASS = 30.0
 
 
-def _roughness(matrices: Matrices, nu: Reals) -> float:
+def _roughness(p1: Space, nu: Reals) -> float:
     """The root mean square by which log ν departs from its mean over the neighbouring cells."""
-    comm, logarithm = matrices.cells.comm, np.log(nu)
-    squares = (logarithm - matrices.neighbourhood_means(logarithm)) ** 2
-    return float(np.sqrt(total(comm, squares) / total(comm, len(squares))))
+    logarithm = np.log(nu)
+    squares = (logarithm - p1.node_means(logarithm[:, None]).mean(axis=1)) ** 2
+    return float(np.sqrt(total(p1.comm, squares) / total(p1.comm, len(squares))))
 
 
-def for_mass(matrices: Matrices, step: Linearisation) -> Reals:
+def for_mass(operators: Operators, model: Linearisation) -> Reals:
     """The penalty that answers the mass term, on each cell."""
-    return _MASS * step.mass * matrices.cells.edge_lengths.max(axis=1) ** 2
+    return _MASS * model.mass * operators.cells.edge_lengths.max(axis=1) ** 2
 
 
-def is_rough(matrices: Matrices, step: Linearisation) -> bool:
+def is_rough(operators: Operators, model: Linearisation) -> bool:
     """Whether friction, mass or the variation of ν is too much for the settings of easy flows."""
-    cells = matrices.cells
-    if not matrices.second_order and not matrices.is_factored(step.assembled):
-        per_friction = step.scale * cells.width ** (cells.dim - 1)  # Width over the typical ν.
-        sticky = [(wall.nu * per_friction > _STICKY).any() for wall in step.tangents[1:]]
-        if anywhere(cells.comm, sticky):
+    cells = operators.cells
+    if not operators.second_order and not operators.is_factored(model.jacobian):
+        per_friction = model.scale * cells.width ** (cells.dim - 1)  # Width over the typical ν.
+        if anywhere(cells.comm, model.jacobian.friction * per_friction > _STICKY):
             return True
-    if step.assembled and anywhere(cells.comm, for_mass(matrices, step) > _ROUGH * step.nu):
+    if model.jacobian.added and anywhere(
+        cells.comm, for_mass(operators, model) > _ROUGH * model.nu
+    ):
         return True
-    return _roughness(matrices, step.nu) > _ROUGHNESS
+    return _roughness(operators.spaces.p1, model.nu) > _ROUGHNESS
 
 
-def gamma(matrices: Matrices, step: Linearisation, rough: bool, stars: bool) -> Reals:
+def gamma(operators: Operators, model: Linearisation, rough: bool, stars: bool) -> Reals:
     """γ on each cell."""
-    stretch = (matrices.cells.aspect_ratios - _GOOD_SHAPE).clip(0)
+    stretch = (operators.cells.aspect_ratios - _GOOD_SHAPE).clip(0)
     least = _ROUGH if rough else _STARS if stars else _NODES
     # Without bubbles, Crouzeix-Raviart's inf-sup constant does not depend on the cells' shape.
-    bubbles = matrices.second_order or matrices.is_factored(step.assembled)
+    bubbles = operators.second_order or operators.is_factored(model.jacobian)
     return np.minimum(least + (stars and bubbles) * _PER_ASPECT * stretch, _LARGEST)

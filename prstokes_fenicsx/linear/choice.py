@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from prstokes_fenicsx.linear import mumps
 from prstokes_fenicsx.linear.cholesky import Cholesky
-from prstokes_fenicsx.linear.interface import Linearisation, Matrices
+from prstokes_fenicsx.linear.hierarchy import MultigridHierarchy
+from prstokes_fenicsx.linear.interface import Linearisation
 from prstokes_fenicsx.linear.krylov import Gmres, Krylov, Minres, Patience
 from prstokes_fenicsx.linear.multigrid import THIN, Multigrid
+from prstokes_fenicsx.linear.operators import Operators
 from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 
@@ -53,50 +55,46 @@ class Choice:
         preconditioner: The kind of preconditioner.
     """
 
-    def __init__(self, matrices: Matrices, preferences: Preferences) -> None:
-        self._matrices, self._preferences = matrices, preferences
+    def __init__(
+        self, operators: Operators, hierarchy: MultigridHierarchy, preferences: Preferences
+    ) -> None:
+        self._operators, self._hierarchy, self._preferences = operators, hierarchy, preferences
         self.krylov: type[Krylov] = Minres
         direct = preferences.preconditioner == Cholesky.name
         self.preconditioner: type[Preconditioner] = Cholesky if direct else Multigrid
         self._cost: mumps.Cost | None = None
         self._may_change = False
 
-    def _factorisation(self, step: Linearisation) -> mumps.Cost:
-        if self._cost is None:
-            cells, graph = self._matrices.cells, self._matrices.graph(step, coarse=False)
-            self._cost = mumps.analyse(cells.comm, graph, cells.dim, step.symmetric)
-        return self._cost
-
-    def _factorises_within(self, step: Linearisation, steps: float) -> bool:
+    def _factorises_within(self, model: Linearisation, steps: float) -> bool:
         """Whether a factorisation fits in memory, and costs less than multigrid's ``steps``."""
-        matrices, unknowns = self._matrices, self._matrices.unknowns
-        difficulty = 1 if step.symmetric else _UNSYMMETRIC
-        if matrices.is_factored(step.assembled):
+        operators, unknowns = self._operators, self._operators.unknowns
+        difficulty = 1 if model.symmetric else _UNSYMMETRIC
+        if operators.is_factored(model.jacobian):
             difficulty *= _FACTORED
-        suffers = matrices.cells.dim == 2 or not matrices.second_order
-        if suffers and matrices.share_in_lines() > THIN:
+        suffers = operators.cells.dim == 2 or not operators.second_order
+        if suffers and self._hierarchy.share_in_lines > THIN:
             difficulty *= _THIN
         budget = steps * difficulty * (_MULTIGRID_OVERHEAD + _MULTIGRID_WORK * unknowns)
         budget -= _DIRECT_OVERHEAD * unknowns
         if budget <= 0:  # Not even without fill, so the analysis can be saved.
             return False
-        work, memory = self._factorisation(step)
-        return work <= budget and memory <= mumps.free_memory(self._matrices.cells.comm)
+        work, memory = self._cost = self._cost or operators.cost(model)
+        return work <= budget and memory <= mumps.free_memory(self._operators.cells.comm)
 
-    def decide(self, step: Linearisation) -> None:
+    def decide(self, model: Linearisation) -> None:
         """Choose for a new kind of linearisation."""
         wish, self._cost = self._preferences, None
-        if wish.linear_solver == Minres.name and not step.symmetric:
+        if wish.linear_solver == Minres.name and not model.symmetric:
             raise ValueError(
                 'linear_solver="minres" needs a symmetric problem, and inertia or the extra term '
                 'makes this one unsymmetric. Choose "gmres" or "auto".'
             )
         presumed = wish.kacanov or wish.options.has_any(_MINRES_OPTIONS)
-        minres = presumed and step.symmetric and wish.linear_solver == "auto"
+        minres = presumed and model.symmetric and wish.linear_solver == "auto"
         self.krylov = Minres if minres or wish.linear_solver == Minres.name else Gmres
         self._may_change = wish.preconditioner == "auto"
         if self._may_change:
-            self.preconditioner = Cholesky if self._factorises_within(step, 1) else Multigrid
+            self.preconditioner = Cholesky if self._factorises_within(model, 1) else Multigrid
 
     def patience(self) -> Patience | None:
         """When to stop and :meth:`reconsider`."""
@@ -104,13 +102,13 @@ class Choice:
             return None
         return _STALLED if self.krylov is Gmres else Patience(*(2 * n for n in _STALLED))
 
-    def reconsider(self, step: Linearisation, failure: mumps.Breakdown | None) -> bool:
+    def reconsider(self, model: Linearisation, failure: mumps.Breakdown | None) -> bool:
         """After a solve that has stalled or failed, change the preconditioner if that may help."""
         if not self._may_change:
             return False
         if self.preconditioner is Multigrid:
             self._may_change = False
-            if self._factorises_within(step, _STALLED_STEPS):
+            if self._factorises_within(model, _STALLED_STEPS):
                 self.preconditioner = Cholesky
             return self.preconditioner is Cholesky
         if failure is not None and failure.is_memory:

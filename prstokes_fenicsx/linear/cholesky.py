@@ -8,13 +8,21 @@ import numpy as np
 
 from prstokes_fenicsx._base.petsc import shell_context
 from prstokes_fenicsx._base.types import override
-from prstokes_fenicsx.linear import mumps
-from prstokes_fenicsx.linear.interface import Linearisation, Matrices
+from prstokes_fenicsx.linear.interface import Linearisation
 from prstokes_fenicsx.linear.options import nested
-from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.linear.preconditioners import Context, Preconditioner
 
 #: An iteration gains about as many digits as γ has, and the factor loses as many to round-off.
 _GAMMA = 1e4
+#: Where ν is huge already, γ falls towards the least that still pays, so that the penalty stays
+#: below the ceiling times a typical entry. More would drown the softer parts in round-off.
+_LEAST_GAMMA, _CEILING = 10, 1e10
+#: A mass term m resists a pressure wave of the wave number k like a viscosity m / k². This is 1 / k
+#: over the diameter, for the longest wave that the penalty answers: a fifth of the diameter.
+_LONGEST_WAVE = 1 / 30
+#: The drift of log ν, as a root mean square and at its worst, up to which the iterations that an
+#: old factor adds cost less than a new one.
+_DRIFT, _WORST_DRIFT = 0.1, 1.0
 
 
 class Cholesky(Preconditioner):
@@ -25,37 +33,32 @@ class Cholesky(Preconditioner):
 
     name = "cholesky"
 
-    def __init__(self, matrices: Matrices, step: Linearisation) -> None:
-        super().__init__(matrices)
-        self._factored = matrices.is_factored(step.assembled)
-        direct = mumps.options(self._cells.dim, step.symmetric, definite=step.assembled is None)
-        shell = {"pc_type": "python", **nested("bordered_", direct)}
-        self.options = nested("fieldsplit_u_", shell if self._factored else direct)
+    def __init__(self, context: Context, model: Linearisation) -> None:
+        super().__init__(context, model)
+        self._factored = self._operators.is_factored(model.jacobian)
+        shell = {"pc_type": "python", **nested("bordered_", self._direct)}
+        self.options = nested("fieldsplit_u_", shell if self._factored else self._direct)
         self.penalty = np.zeros(self._cells.count)
 
     @override
-    def update(self, step: Linearisation) -> None:
-        self.operator = self._matrices.stiffness(step).shell
+    def update(self, model: Linearisation) -> None:
+        self.operator = self._operators.stiffness(model).shell
 
     @override
-    def set_up(self, step: Linearisation) -> None:
+    def set_up(self, model: Linearisation) -> None:
         cells = self._cells
-        # A mass term weighs on the longest wave of the pressure, about a third of the diameter.
-        stiffness = step.nu + step.mass * (cells.diameter / 30) ** 2
+        stiffness = model.nu + model.mass * (_LONGEST_WAVE * cells.diameter) ** 2
         typical, worst = self._drift(stiffness)
-        self.fresh = typical > 0.1 or worst > 1.0
+        self.fresh = typical > _DRIFT or worst > _WORST_DRIFT
         if self.fresh:
-            # Where ν is huge already, more would drown the rest of the matrix in round-off.
-            ceiling = (
-                1e10
-                * cells.width ** (2 - cells.dim)
-                * np.maximum(step.mass * cells.width**cells.dim, 1)
-            )
-            self.surplus = np.minimum(_GAMMA * stiffness, np.maximum(10 * step.nu, ceiling))
-            self._augmented = self._matrices.augmented(step, self.surplus, self._shift(step))
-            self.weights, self._built_for = cells.volumes / self.surplus, stiffness
+            entry = np.maximum(model.mass * cells.width**cells.dim, 1)
+            ceiling = _CEILING * cells.width ** (2 - cells.dim) * entry
+            penalty = np.minimum(_GAMMA * stiffness, np.maximum(_LEAST_GAMMA * model.nu, ceiling))
+            self._augmented = self._operators.augmented(model, penalty, self._shift(model))
+            self.extra_penalty, self.weights = penalty, cells.volumes / penalty
+            self._built_for = stiffness
         self.velocity = self.operator if self._factored else self._augmented
-        self._extension = self._matrices.extension(step) if self._factored else None
+        self._extension = self._operators.tied(model).extension if self._factored else None
 
     @override
     def attach(self, block: PETSc.KSP, pressure: PETSc.KSP) -> None:
@@ -69,7 +72,7 @@ class Cholesky(Preconditioner):
             block.pc.setPythonContext(shell_context(apply=self._restricted, view=self._view))
 
     def _restricted(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The bordered matrix's inverse, on the unknowns of the method."""
+        """The tied matrix's inverse, on the unknowns of the method."""
         assert self._extension is not None
         self._extension.mult(x, self._x)
         self._inner.apply(self._x, self._y)

@@ -16,7 +16,7 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.petsc import Owner, shell_context, shell_matrix
 from prstokes_fenicsx._base.types import Reals, override
-from prstokes_fenicsx.linear.interface import Matrices
+from prstokes_fenicsx.linear.operators import Operators
 from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
 
@@ -49,14 +49,14 @@ class Krylov(Owner):
 
     def __init__(
         self,
-        matrices: Matrices,
+        operators: Operators,
         preconditioner: Preconditioner,
         options: UserOptions,
         singular: bool,
     ) -> None:
         super().__init__()
-        A, B = preconditioner.operator, matrices.divergence()
-        self.preconditioner, self._singular, self._cells = preconditioner, singular, matrices.cells
+        A, B = preconditioner.operator, operators.divergence()
+        self.preconditioner, self._singular, self._cells = preconditioner, singular, operators.cells
         self._A, self._B, self._options, self._size = A, B, options, A.getLocalSize()[0]
         self._defaults = {**_COMMON, **self._DEFAULTS, **preconditioner.options}
         self._p = self.own(B.createVecLeft())
@@ -210,12 +210,12 @@ class Minres(Krylov):
 
     def __init__(
         self,
-        matrices: Matrices,
+        operators: Operators,
         preconditioner: Preconditioner,
         options: UserOptions,
         singular: bool,
     ) -> None:
-        super().__init__(matrices, preconditioner, options, singular)
+        super().__init__(operators, preconditioner, options, singular)
         if singular:
             self._wrap(self._product, self._precondition)
 
@@ -241,12 +241,12 @@ class Gmres(Krylov):
 
     def __init__(
         self,
-        matrices: Matrices,
+        operators: Operators,
         preconditioner: Preconditioner,
         options: UserOptions,
         singular: bool,
     ) -> None:
-        super().__init__(matrices, preconditioner, options, singular)
+        super().__init__(operators, preconditioner, options, singular)
         self._weights, self._unweighted = (self.own(self._x.duplicate()) for _ in range(2))
         self._wrap(self._weighted_product, self._precondition)
 
@@ -273,7 +273,7 @@ class Gmres(Krylov):
 
     def _precondition(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._unweighted.pointwiseDivide(r, self._weights)
-        surplus, size = self.preconditioner.surplus, self._size
+        surplus, size = self.preconditioner.extra_penalty, self._size
         self._fieldsplit.apply(self._unweighted, z)
         if surplus is not None:  # That makes it the exact inverse of [A Bᵀ; B -|K|/surplus].
             self._u.array_w[:] = z.array_r[:size]

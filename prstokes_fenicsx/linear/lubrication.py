@@ -14,13 +14,17 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.petsc import Owner, shell_context
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.linear.interface import Matrices
+from prstokes_fenicsx.linear.interface import Spaces
+from prstokes_fenicsx.linear.operators import Operators
+from prstokes_fenicsx.spaces.space import sum_by
 
-#: The slenderness from which the term pays. A cube
-#: has 10, and a pipe that is 5 diameters long has 22.
-SLENDER = 20
+#: The slenderness from which the term pays. A cube has 10, and a pipe of 5 diameters has 22.
+_SLENDER = 20
+#: In a closed domain constants cost nothing. This share of the diagonal block makes up for that.
+_SHIFT = 1e-8
 
 OPTIONS = {
     "pc_type": "python",
@@ -31,12 +35,25 @@ OPTIONS = {
 }
 
 
+def is_slender(spaces: Spaces) -> bool:
+    """Whether the way out is long against the depth: along a pipe, but not up through ice."""
+    conditions, cells = spaces.conditions, spaces.cells
+    exits = total(cells.comm, conditions.boundary.areas[conditions.free | conditions.opening])
+    way_out = min(cells.diameter, 4 * cells.volume / exits) if exits else cells.diameter
+    return way_out > _SLENDER * spaces.depth
+
+
 class Lubrication(Owner):
     """The shell preconditioner of the pressure ``block``."""
 
-    def __init__(self, matrices: Matrices, block: PETSc.KSP) -> None:
+    def __init__(self, operators: Operators, block: PETSc.KSP) -> None:
         super().__init__()
-        self._B, self._masses = matrices.divergence(), matrices.facet_volumes()
+        self._B, space = operators.divergence(), operators.spaces.unknowns
+        # The volume around each facet's node, in each direction; other nodes carry no flux.
+        shares = (space.cells.volumes / (space.dim + 1)).repeat(space.facets.shape[1] * space.dim)
+        self._masses = space.summed(
+            sum_by(space.facets, shares.reshape(-1, space.dim), space.local)
+        )
         self._transposed = self.own(self._B.transpose(PETSc.Mat()))
         self._weighted = self.own(self._B.copy())
         self._darcy = self.own(self._weighted.matMult(self._transposed))
@@ -65,5 +82,5 @@ class Lubrication(Owner):
         self._B.copy(self._weighted, PETSc.Mat.Structure.SAME)
         self._weighted.diagonalScale(None, self._flow)
         self._weighted.matMult(self._transposed, self._darcy)
-        self._work.array_w[:] = 1e-8 * weights  # In a closed domain, constants cost nothing.
+        self._work.array_w[:] = _SHIFT * weights
         self._darcy.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)

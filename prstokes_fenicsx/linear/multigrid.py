@@ -13,9 +13,9 @@ from prstokes_fenicsx._base.types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
 from prstokes_fenicsx.linear import augmentation, lubrication, mumps, smoothers
 from prstokes_fenicsx.linear.coarse import GAMG, CoarseSolver
-from prstokes_fenicsx.linear.interface import Linearisation, Matrices
-from prstokes_fenicsx.linear.options import UserOptions, nested
-from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.linear.interface import Linearisation
+from prstokes_fenicsx.linear.options import nested
+from prstokes_fenicsx.linear.preconditioners import Context, Preconditioner
 from prstokes_fenicsx.linear.smoothers import GaussSeidel, Level, PatchGaussSeidel, Smoother
 
 #: The operations for each fine unknown that a factorisation of P1 may cost on a hard problem, where
@@ -27,7 +27,7 @@ THIN = 0.02
 _STAR_NODES = {2: 4, 3: 44}
 #: The product of a line's vertices and the aspect ratio up to which single precision serves. It
 #: leaves the iterations alone at 5,000, and stalls them at 200,000.
-_SINGLE_REACH = 1e4
+_SINGLE_PRECISION = 1e4
 #: An easy solve takes fewer iterations than this, and GMRES's vectors are much of its memory.
 _EASY_RESTART = 10
 #: The drift of log ν, as a root mean square and at its worst, at which the coarse solver is built
@@ -38,71 +38,70 @@ _DRIFT, _WORST_ALGEBRAIC, _WORST_EXACT = 0.05, 1.0, 0.4
 class Multigrid(Preconditioner):
     """One V-cycle for the velocity, and the diagonal |K| / ((γ + ½) ν) for the pressure.
 
-    Unless it has to be ``symmetric``, the cycle of an easy problem smooths only on its way up. That
+    Unless it has to be symmetric, the cycle of an easy problem smooths only on its way up. That
     halves its cost, and adds a tenth to the iterations.
     """
 
     name = "amg"
 
-    def __init__(
-        self, matrices: Matrices, step: Linearisation, options: UserOptions, symmetric: bool
-    ) -> None:
-        super().__init__(matrices)
+    def __init__(self, context: Context, model: Linearisation) -> None:
+        super().__init__(context, model)
+        operators, self._hierarchy, options, symmetric, _ = context
         self._cycles = False
         self._replaced = "fieldsplit_u_pc_type" in options or "pc_type" in options
         self._lubrication: lubrication.Lubrication | None = None
-        self._rough = augmentation.is_rough(matrices, step)
-        self._hard = self._rough or not step.symmetric or matrices.share_in_lines() > THIN
-        self._stars = self._hard or matrices.share_in_lines() > 0
+        self._rough = augmentation.is_rough(operators, model)
+        self._hard = self._rough or not model.symmetric or self._hierarchy.share_in_lines > THIN
+        self._stars = self._hard or self._hierarchy.share_in_lines > 0
         # In 3D the bubbles couple the nodes so tightly that stars pay on any mesh.
-        self._stars |= matrices.second_order and self._cells.dim == 3
-        self._both_ways = symmetric or self._hard or matrices.is_factored(step.assembled)
+        self._stars |= operators.second_order and self._cells.dim == 3
+        self._both_ways = symmetric or self._hard or operators.is_factored(model.jacobian)
         # A user's own velocity block is meant for the plain operator.
-        self._gamma = augmentation.gamma(matrices, step, self._rough, self._stars) * (
+        self._gamma = augmentation.gamma(operators, model, self._rough, self._stars) * (
             not self._replaced
         )
-        p1 = GAMG if options.has_any(("fieldsplit_u_p1_",)) else self._coarse_options(step)
-        fine = smoothers.krylov_options(step.symmetric, self._stars)
+        p1 = GAMG if options.has_any(("fieldsplit_u_p1_",)) else self._coarse_options(model)
+        fine = smoothers.krylov_options(model.symmetric, self._stars)
         cycle = {
             "pc_type": "python",
             **nested("p1_", {"ksp_type": "preonly", **p1}),
             **nested("fine_", smoothers.CHEBYSHEV if symmetric else fine),
         }
         self.options = nested("fieldsplit_u_", cycle)
-        darcy = matrices.slenderness > lubrication.SLENDER or anywhere(self._cells.comm, step.mass)
+        darcy = lubrication.is_slender(operators.spaces) or anywhere(self._cells.comm, model.mass)
         if darcy and not self._replaced:
             self.options.update(nested("fieldsplit_p_", lubrication.OPTIONS))
         elif not (self._both_ways or self._stars or self._replaced):
             self.options["ksp_gmres_restart"] = _EASY_RESTART
 
-    def _coarse_options(self, step: Linearisation) -> dict[str, Any]:
+    def _coarse_options(self, model: Linearisation) -> dict[str, Any]:
         """A factorisation where GAMG would struggle, as long as that is cheap."""
-        matrices, comm, dim = self._matrices, self._cells.comm, self._cells.dim
+        operators, comm = self._operators, self._cells.comm
         if self._hard:
-            work, memory = mumps.analyse(comm, matrices.graph(step, True), dim, step.symmetric)
-            if work < _EXACT_WORK * matrices.unknowns and 2 * memory < mumps.free_memory(comm):
-                return mumps.options(dim, step.symmetric, definite=step.assembled is None)
+            work, memory = operators.cost(model, coarse=True)
+            if work < _EXACT_WORK * operators.unknowns and 2 * memory < mumps.free_memory(comm):
+                return self._direct
         return GAMG
 
     @override
-    def is_outgrown(self, step: Linearisation) -> bool:
-        return not self._rough and augmentation.is_rough(self._matrices, step)
+    def is_outgrown(self, model: Linearisation) -> bool:
+        return not self._rough and augmentation.is_rough(self._operators, model)
 
     @override
-    def update(self, step: Linearisation) -> None:
-        self.penalty = self._gamma * step.nu
-        if step.assembled is not None and not self._replaced:
-            self.penalty += augmentation.for_mass(self._matrices, step)
-        self._hierarchy = self._matrices.hierarchy(step, self.penalty, self._shift(step))
-        self.operator, self._singular = self._hierarchy.operator.shell, step.singular
-        self.weights = self._cells.volumes / (self.penalty + step.nu / 2)
+    def update(self, model: Linearisation) -> None:
+        self.penalty = self._gamma * model.nu
+        if model.jacobian.added is not None and not self._replaced:
+            self.penalty += augmentation.for_mass(self._operators, model)
+        self._levels = self._hierarchy.levels(model, self.penalty, self._shift(model))
+        self.operator, self._singular = self._levels.operator.shell, model.singular
+        self.weights = self._cells.volumes / (self.penalty + model.nu / 2)
 
     @override
-    def set_up(self, step: Linearisation) -> None:
-        fine, self.velocity = self._hierarchy.operator, self.operator
+    def set_up(self, model: Linearisation) -> None:
+        fine, self.velocity = self._levels.operator, self.operator
         if self._replaced and isinstance(fine, BlockMatrix):  # Most others need entries.
             self.velocity = fine.aij()
-        stiffness = step.nu + step.mass * self._cells.width**2
+        stiffness = model.nu + model.mass * self._cells.width**2
         typical, worst = self._drift(stiffness)
         bound = _WORST_ALGEBRAIC if self._cycles and self._coarse.is_algebraic else _WORST_EXACT
         self.fresh = typical > _DRIFT or worst > bound
@@ -118,13 +117,13 @@ class Multigrid(Preconditioner):
             self._lubrication.update(partial(self._cycle, None), self.weights)
 
     def _smoother(self, prefix: str) -> Smoother:
-        fine, local, _ = self._hierarchy
+        fine, local, _ = self._levels
         patches = None
         if self._stars:
-            nodes, cells = self._matrices.patches(), self._cells
+            nodes, cells = self._hierarchy.patches(), self._cells
             # The pivots do not show how ill-conditioned a long line is: as the square of this.
             length = largest(cells.comm, nodes.sizes) / _STAR_NODES[cells.dim]
-            single = length * largest(cells.comm, cells.aspect_ratios) < _SINGLE_REACH
+            single = length * largest(cells.comm, cells.aspect_ratios) < _SINGLE_PRECISION
             patches = PatchGaussSeidel(local, nodes, self._singular, single)
         if fine is not local:
             return smoothers.Polynomial(fine.shell, prefix + "fine_", patches)
@@ -135,13 +134,13 @@ class Multigrid(Preconditioner):
         self._cycles = block.pc.getType() == "python"
         if not self._cycles:
             return
-        prefix, motions = block.getOptionsPrefix(), self._matrices.near_null_space()
-        self._level = self.own(Level(self._smoother(prefix), self._matrices.prolongation()))
-        self._coarse = self.own(CoarseSolver(self._hierarchy.coarse, motions, prefix + "p1_"))
+        prefix, motions = block.getOptionsPrefix(), self._hierarchy.near_null_space()
+        self._level = self.own(Level(self._smoother(prefix), self._hierarchy.prolongation()))
+        self._coarse = self.own(CoarseSolver(self._levels.coarse, motions, prefix + "p1_"))
         self._factorisation = self.own(self._coarse.ksp.pc)
         block.pc.setPythonContext(shell_context(apply=self._cycle, view=self._view))
         if pressure.pc.getType() == "python":
-            self._lubrication = self.own(lubrication.Lubrication(self._matrices, pressure))
+            self._lubrication = self.own(lubrication.Lubrication(self._operators, pressure))
         self._refresh()
 
     def _cycle(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -14,14 +14,17 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import offset, reduced, total
 from prstokes_fenicsx._base.petsc import Owner, sparse_matrix
-from prstokes_fenicsx.linear.interface import Graph
+from prstokes_fenicsx._base.types import Indices
+from prstokes_fenicsx.spaces.space import Space
 
 #: The values of INFOG(1) that more workspace cures, after the MUMPS users' guide.
 _WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+#: Those of a failed allocation, and that of too low a limit in the options.
+_REFUSED, _CAPPED = (-5, -7, -13), -19
 _CAUSES = {
     **dict.fromkeys(_WORKSPACE, "MUMPS ran out of memory in its workspace"),
-    **dict.fromkeys((-5, -7, -13), "MUMPS ran out of memory: the system refused it more"),
-    -19: "MUMPS ran out of memory: the option mat_mumps_icntl_23 allows it too little",
+    **dict.fromkeys(_REFUSED, "MUMPS ran out of memory: the system refused it more"),
+    _CAPPED: "MUMPS ran out of memory: the option mat_mumps_icntl_23 allows it too little",
     **dict.fromkeys((-6, -10), "MUMPS found the matrix singular"),
 }
 
@@ -31,13 +34,13 @@ _BYTES_PER_ENTRY = 16
 _BYTES_PER_MATRIX_ENTRY = 32
 
 
-def options(dim: int, symmetric: bool, definite: bool) -> dict[str, Any]:
+def options(dim: int, symmetric: bool, definite: bool, workspace: int) -> dict[str, Any]:
     """The options of a factorisation of a matrix of ``dim`` by ``dim`` blocks."""
     return {
         "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_cntl_1": 0.0 if definite else 1e-8,  # Pivoting costs, so only where it must be.
-        "mat_mumps_icntl_14": 50,
+        "mat_mumps_icntl_14": workspace,
         "mat_mumps_icntl_15": -dim,  # Order nodes, not their components.
     }
 
@@ -54,7 +57,8 @@ class Breakdown(NamedTuple):
             return None
         with suppress(PETSc.Error):  # It has not begun to factorise.
             factor = pc.getFactorMatrix()
-            code = factor.getMumpsInfog(1)
+            # Before its first run MUMPS has no state, and asking for that would crash.
+            code = factor.getMumpsInfog(1) if pc.getFailedReason() or factor.assembled else 0
             factor.destroy()
             return cls(code) if code < 0 else None
         return None
@@ -67,7 +71,7 @@ class Breakdown(NamedTuple):
     @property
     def is_memory(self) -> bool:
         """Whether memory is the cause."""
-        return "memory" in str(self)
+        return self.code in (*_WORKSPACE, *_REFUSED, _CAPPED)
 
     def __str__(self) -> str:
         return f"{_CAUSES.get(self.code, 'MUMPS failed')} (INFOG(1) = {self.code})."
@@ -105,15 +109,23 @@ def free_memory(comm: MPI.Comm) -> float:
     return comm.size * float(reduced(comm, _free_on_this_machine() / neighbours, MPI.MIN))
 
 
-def analyse(comm: MPI.Comm, graph: Graph, dim: int, symmetric: bool) -> Cost:
-    """Ask MUMPS for the cost of the graph of nodes, and scale that to ``dim`` unknowns a node."""
-    a, b = (graph.cliques[:, k].ravel() for k in np.triu_indices(graph.cliques.shape[1], 1))
+def analyse(space: Space, cliques: Indices, widening: float, symmetric: bool) -> Cost:
+    """Ask MUMPS for the cost of the graph of nodes, and scale that to their unknowns.
+
+    Args:
+        space: The space of the nodes.
+        cliques: The global nodes of each owned cell, with -1 for those that are fixed.
+        widening: The factor by which the matrix's separators are larger than the graph's.
+        symmetric: Whether the matrix is.
+    """
+    comm, dim = space.comm, space.dim
+    a, b = (cliques[:, k].ravel() for k in np.triu_indices(cliques.shape[1], 1))
     # The analysis itself holds the graph on one rank, at about a hundred bytes for each pair.
     if 100 * total(comm, len(a)) > free_memory(comm) / comm.size:
         return Cost(np.inf, np.inf)
-    own, free = offset(comm, graph.owned) + np.arange(graph.owned), (a >= 0) & (b >= 0)
+    own, free = offset(comm, space.owned) + np.arange(space.owned), (a >= 0) & (b >= 0)
     rows, columns = np.append(np.minimum(a, b)[free], own), np.append(np.maximum(a, b)[free], own)
-    owner, shape = Owner(), (graph.owned,) * 2
+    owner, shape = Owner(), (space.owned,) * 2
     matrix = owner.own(sparse_matrix(comm, shape, (1, 1), rows, columns, 1.0 * (rows == columns)))
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # Only the upper triangle is read.
     pc = owner.own(PETSc.PC().create(comm))
@@ -132,7 +144,7 @@ def analyse(comm: MPI.Comm, graph: Graph, dim: int, symmetric: bool) -> Cost:
     if entries == 0:  # The analysis has failed.
         return Cost(np.inf, np.inf)
     entries = entries if entries > 0 else -1e6 * entries
-    size, sides = dim * graph.widening, 1 if symmetric else 2
+    size, sides = dim * widening, 1 if symmetric else 2
     memory = (
         _BYTES_PER_ENTRY * sides * entries * size**2 + _BYTES_PER_MATRIX_ENTRY * stored * dim**2
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -12,8 +12,16 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import largest, total
 from prstokes_fenicsx._base.petsc import Owner
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.linear.interface import Linearisation, Matrices
+from prstokes_fenicsx.linear import mumps
+from prstokes_fenicsx.linear.hierarchy import MultigridHierarchy
+from prstokes_fenicsx.linear.interface import Linearisation
 from prstokes_fenicsx.linear.mumps import Breakdown
+from prstokes_fenicsx.linear.operators import Operators
+from prstokes_fenicsx.linear.options import UserOptions
+
+#: The mass term that stands in for a free motion's stiffness, relative to ν / diameter². That is
+#: far below the stiffness of the softest deformation, which it therefore leaves alone.
+_SHIFT = 1e-2
 
 
 def drift(comm: MPI.Comm, old: Reals, new: Reals) -> tuple[float, float]:
@@ -22,17 +30,35 @@ def drift(comm: MPI.Comm, old: Reals, new: Reals) -> tuple[float, float]:
     return np.sqrt(total(comm, change**2) / total(comm, len(change))), largest(comm, change)
 
 
+class Context(NamedTuple):
+    """What a preconditioner is built from.
+
+    Attributes:
+        operators: The problem's matrices.
+        hierarchy: Their multigrid levels.
+        options: The user's PETSc options.
+        symmetric: Whether the Krylov method needs a symmetric preconditioner.
+        workspace: The per cent of spare workspace for MUMPS.
+    """
+
+    operators: Operators
+    hierarchy: MultigridHierarchy
+    options: UserOptions
+    symmetric: bool
+    workspace: int
+
+
 class Preconditioner(Owner):
     """What both kinds share. The costly part is rebuilt only when the coefficients have moved.
 
-    Both add a penalty ∫ γ ν div u div v to the velocity block. That does not change the solution,
-    and brings the Schur complement close to a diagonal.
+    Both are augmented Lagrangian preconditioners: they add a penalty ∫ γ ν div u div v to the
+    velocity block. That leaves the solution alone, and brings the Schur complement near a diagonal.
 
     Attributes:
         options: The default options of the two blocks.
         operator: The velocity block of the system that is iterated on.
         penalty: γ ν on each cell, as far as it is part of ``operator``.
-        surplus: The further penalty that only ``velocity`` has, if any.
+        extra_penalty: The further penalty that only ``velocity`` has, if any.
         velocity: The matrix that PETSc builds the velocity block from.
         weights: The diagonal of the pressure block.
         fresh: Whether the costly part belongs to the present linearisation.
@@ -42,21 +68,24 @@ class Preconditioner(Owner):
     options: dict[str, Any]
     operator: PETSc.Mat
     penalty: Reals
-    surplus: Reals | None = None
+    extra_penalty: Reals | None = None
     velocity: PETSc.Mat
     weights: Reals
 
-    def __init__(self, matrices: Matrices) -> None:
+    def __init__(self, context: Context, model: Linearisation) -> None:
         super().__init__()
-        self._matrices, self._cells = matrices, matrices.cells
+        self._operators, self._cells = context.operators, context.operators.cells
+        self._direct = mumps.options(
+            self._cells.dim, model.symmetric, model.definite, context.workspace
+        )
         self._built_for: Reals | None = None
         self._factorisation: PETSc.PC | None = None
         self.fresh = False
 
-    def _shift(self, step: Linearisation) -> Reals | None:
+    def _shift(self, model: Linearisation) -> Reals | None:
         """A small mass term, which makes the velocity block definite if a motion is free."""
         cells = self._cells
-        return 1e-2 * step.nu * cells.volumes / cells.diameter**2 if step.singular else None
+        return _SHIFT * model.nu * cells.volumes / cells.diameter**2 if model.singular else None
 
     def _drift(self, stiffness: Reals) -> tuple[float, float]:
         """The :func:`drift` since the last build."""
@@ -68,7 +97,7 @@ class Preconditioner(Owner):
         """Have the next update rebuild everything."""
         self._built_for = None
 
-    def is_outgrown(self, step: Linearisation) -> bool:
+    def is_outgrown(self, model: Linearisation) -> bool:
         """Whether a linearisation needs a stronger preconditioner of this kind."""
         return False
 
@@ -76,11 +105,11 @@ class Preconditioner(Owner):
         """Why MUMPS has failed, if it has."""
         return None if self._factorisation is None else Breakdown.of(self._factorisation)
 
-    def update(self, step: Linearisation) -> None:
+    def update(self, model: Linearisation) -> None:
         """Assemble the operator of a new linearisation."""
         raise NotImplementedError
 
-    def set_up(self, step: Linearisation) -> None:
+    def set_up(self, model: Linearisation) -> None:
         """Follow that linearisation, before the first solve with it."""
         raise NotImplementedError
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import total
+from prstokes_fenicsx._base.parallel import anywhere, total
 from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.boundary.restrictions import Restrictions
 from prstokes_fenicsx.linear.bordering import Bordering, PlainProblem
 from prstokes_fenicsx.linear.choice import Choice, Preferences
 from prstokes_fenicsx.linear.cholesky import Cholesky
-from prstokes_fenicsx.linear.interface import Assembled, Linearisation, Matrices, System, Tangent
+from prstokes_fenicsx.linear.hierarchy import MultigridHierarchy
+from prstokes_fenicsx.linear.interface import Jacobian, Linearisation, Spaces
 from prstokes_fenicsx.linear.krylov import Krylov, Minres, Patience, Reason
-from prstokes_fenicsx.linear.multigrid import Multigrid
-from prstokes_fenicsx.linear.preconditioners import Preconditioner, drift
+from prstokes_fenicsx.linear.operators import Operators
+from prstokes_fenicsx.linear.preconditioners import Context, Preconditioner, drift
 
 #: When an old factorisation counts as spent: a fresh one needs about one iteration a digit.
 _SPENT = Patience(10, 3)
@@ -27,9 +27,15 @@ _OPTIMISM = 3
 #: The drift of log ν, as a root mean square and at its worst, within which a matrix may be kept.
 #: Its error is then no larger than that to which Newton's steps are solved.
 _LAG, _WORST_LAG = 0.02, 0.2
-#: The per cent of spare workspace with which MUMPS tries again.
-_WORKSPACES = (200, 1000)
+#: The per cent of spare workspace with which MUMPS starts, and with which it tries again.
+_WORKSPACES = (50, 200, 1000)
+#: The least residual that is asked for, relative to the right-hand side: below its round-off.
+_LEAST_RESIDUAL = 1e-18
 
+_OVERFLOW = (
+    "The viscosity or the residual is not finite, or the viscosity is zero. Try a law with a "
+    "smaller range of viscosity."
+)
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
 
@@ -41,20 +47,23 @@ class LinearSolver:
     """Solves for corrections, keeping what it can from one linearisation to the next.
 
     Attributes:
-        matrices: The problem's matrices.
+        operators: The problem's matrices.
+        jacobian: The one that the solves use.
         iterations: The count of all Krylov iterations.
     """
 
-    def __init__(self, matrices: Matrices, preferences: Preferences) -> None:
-        self.matrices, self._cells = matrices, matrices.cells
-        self._options, self._choice = preferences.options, Choice(matrices, preferences)
+    jacobian: Jacobian
+
+    def __init__(self, spaces: Spaces, preferences: Preferences) -> None:
+        self.operators, self._cells = Operators(spaces), spaces.cells
+        self._hierarchy, self._options = MultigridHierarchy(self.operators), preferences.options
+        self._choice = Choice(self.operators, self._hierarchy, preferences)
         self._blocks: Preconditioner | None = None
         self._krylov: Krylov | None = None
         self._structure: tuple[bool, ...] | None = None
         self._workspaces = list(_WORKSPACES)
-        self._workspace: int | None = None
         self._bordering = Bordering(self._cells.comm)
-        self._step: Linearisation
+        self._model: Linearisation
         self.iterations = 0
 
     @property
@@ -71,64 +80,44 @@ class LinearSolver:
     def destroy(self) -> None:
         """Free all PETSc objects."""
         self._drop()
-        self.matrices.destroy()
+        self.operators.destroy()
 
-    def update(
-        self,
-        system: System,
-        tangents: Sequence[Tangent],
-        assembled: Assembled | None = None,
-        may_lag: bool = False,
-    ) -> None:
-        """Take up a new linearisation: the ``tangents`` plus what is ``assembled``.
+    def still_serves(self, nu: Reals) -> bool:
+        """Whether the cell means ``nu`` are so near those of the matrix that it may be kept."""
+        if self._blocks is None:
+            return False
+        typical, worst = drift(self._cells.comm, self.jacobian.nu, nu)
+        return typical < _LAG and worst < _WORST_LAG
 
-        If it ``may_lag``, the present matrix is kept as long as ν has hardly moved.
-        """
-        cells = self._cells
-        if assembled is not None and assembled.nu is not None:
-            nu = assembled.nu
-        else:
-            weights = system.terms[0].weights
-            points = len(weights) // max(cells.count, 1)
-            by_cell = (a.reshape(cells.count, points) for a in (weights, tangents[0].nu))
-            nu = np.einsum("cq,cq->c", *by_cell) / cells.volumes
-        if may_lag and self._blocks is not None:
-            typical, worst = drift(cells.comm, self._step.nu / self._step.scale, nu)
-            if typical < _LAG and worst < _WORST_LAG:
-                return
-        typical = np.exp(total(cells.comm, np.log(nu) * cells.volumes) / cells.volume)
+    def update(self, restrictions: Restrictions, jacobian: Jacobian) -> None:
+        """Take up a new velocity block, for the velocities that the ``restrictions`` allow."""
+        cells, nu, mass = self._cells, jacobian.nu, jacobian.mass
+        with np.errstate(all="ignore"):
+            typical = np.exp(total(cells.comm, np.log(nu) * cells.volumes) / cells.volume)
+        if not 0 < typical < np.inf:
+            raise LinearSolveError(_OVERFLOW)
         scale = cells.width ** (2 - cells.dim) / typical
-        mass = 0 * nu if assembled is None or assembled.mass is None else np.abs(assembled.mass)
-        step = Linearisation(
-            tangents, assembled, scale, scale * nu, scale * mass, bool(system.deflate)
-        )
-        massive = total(cells.comm, mass) > 0
-        structure = step.singular, step.symmetric, self.matrices.is_factored(assembled), massive
-        self._system, self._step = system, step
+        model = Linearisation(jacobian, scale, scale * nu, scale * mass, bool(restrictions.deflate))
+        factored, massive = self.operators.is_factored(jacobian), anywhere(cells.comm, mass)
+        structure = model.singular, model.symmetric, factored, massive
+        self._restrictions, self.jacobian, self._model = restrictions, jacobian, model
         if structure != self._structure:
             self._drop()
-            self._choice.decide(step)
+            self._choice.decide(model)
             self._structure = structure
         self._assemble()
 
     def _assemble(self) -> Preconditioner:
-        step = self._step
-        if self._blocks is not None and self._blocks.is_outgrown(step):
+        model = self._model
+        if self._blocks is not None and self._blocks.is_outgrown(model):
             self._drop()
         if self._blocks is None:
-            if self._choice.preconditioner is Cholesky:
-                self._blocks = Cholesky(self.matrices, step)
-            else:
-                self._blocks = Multigrid(
-                    self.matrices, step, self._options, self._choice.krylov is Minres
-                )
-            if self._workspace is not None:
-                self._blocks.options |= {
-                    key: self._workspace for key in self._blocks.options if "icntl_14" in key
-                }
-        self._blocks.update(step)
+            minres, workspace = self._choice.krylov is Minres, self._workspaces[0]
+            context = Context(self.operators, self._hierarchy, self._options, minres, workspace)
+            self._blocks = self._choice.preconditioner(context, model)
+        self._blocks.update(model)
         diagonal = self._blocks.operator.getDiagonal()
-        resistance = step.nu + self._blocks.penalty + step.mass * self._cells.width**2
+        resistance = model.nu + self._blocks.penalty + model.mass * self._cells.width**2
         self._diagonal = np.append(np.abs(diagonal.array_r), self._cells.volumes / resistance)
         diagonal.destroy()
         self._pending = True
@@ -137,26 +126,25 @@ class LinearSolver:
     def _prepared(self) -> Krylov:
         blocks = self._blocks or self._assemble()
         if self._pending:
-            blocks.set_up(self._step)
+            blocks.set_up(self._model)
             if self._krylov is None:
                 kind = self._choice.krylov
-                self._krylov = kind(self.matrices, blocks, self._options, self._step.singular)
-            self._krylov.refresh(self._system.deflate, self._diagonal)
+                self._krylov = kind(self.operators, blocks, self._options, self._model.singular)
+            self._krylov.refresh(self._restrictions.deflate, self._diagonal)
             self._pending = False
         assert self._krylov is not None
         return self._krylov
 
     def _scaled(self, force: Reals, inflow: Reals) -> Reals:
-        if self._system.rates:
-            force = self._system.rates.project(force, transpose=True)
-        return self._consistent(np.concatenate([force * self._step.scale, inflow]))
+        force = self._restrictions.without_openings(force)
+        return self._consistent(np.concatenate([force * self._model.scale, inflow]))
 
     def _consistent(self, b: Reals) -> Reals:
         """Remove from a right-hand side what lies outside the range of the matrix."""
-        system, size = self._system, len(b) - self._cells.count
-        if system.deflate:
-            b[:size] = system.deflate(b[:size], True)
-        b[size:] = system.compatible(b[size:])
+        restrictions, size = self._restrictions, len(b) - self._cells.count
+        if restrictions.deflate:
+            b[:size] = restrictions.deflate(b[:size], True)
+        b[size:] = restrictions.compatible(b[size:])
         return b
 
     def _norm(self, b: Reals) -> float:
@@ -164,12 +152,12 @@ class LinearSolver:
 
     def norm(self, force: Reals, inflow: Reals) -> float:
         """A residual's size, comparable to the energy norm and independent of PETSc's options."""
-        return self._norm(self._scaled(force, inflow)) / np.sqrt(self._step.scale)
+        return self._norm(self._scaled(force, inflow)) / np.sqrt(self._model.scale)
 
     def pressure_norm(self, p: Reals) -> float:
         """The norm of a pressure that goes with the energy norm."""
-        weighted = self._cells.volumes / self._step.nu * p
-        return float(np.sqrt(self._step.scale * total(self._cells.comm, weighted @ p)))
+        weighted = self._cells.volumes / self._model.nu * p
+        return float(np.sqrt(self._model.scale * total(self._cells.comm, weighted @ p)))
 
     def solve(
         self, force: Reals, inflow: Reals, accuracy: float, floor: float = 0.0
@@ -185,25 +173,28 @@ class LinearSolver:
             accuracy: The residual that may remain, relative to the energy norm of u.
             floor: An energy norm below which a residual is of no interest.
         """
-        b, floor = self._scaled(force, inflow), floor * np.sqrt(self._step.scale)
-        if (rates := self._system.rates) and len(rates.borders):
+        b, floor = self._scaled(force, inflow), floor * np.sqrt(self._model.scale)
+        if (rates := self._restrictions.rates) and len(rates.borders):
             plain = PlainProblem(
                 self._solve_scaled,
                 lambda b, x: self._consistent(b - self._prepared().apply(x)),
                 self._norm,
                 lambda x: self._prepared().energy(x),
-                self._step.symmetric,
+                self._model.symmetric,
             )
             x = self._bordering.solve(plain, rates.borders, b, accuracy, floor)
         else:
             x = self._solve_scaled(b, accuracy, floor)
-        return self._system.admissible(x[: len(force)]), x[len(force) :] / self._step.scale
+        return self._restrictions.admissible(x[: len(force)]), x[len(force) :] / self._model.scale
 
     def _solve_scaled(self, b: Reals, accuracy: float, floor: float) -> Reals:
-        size = self._norm(b)
-        if not size > 0:
+        with np.errstate(all="ignore"):
+            size = self._norm(b)
+        if not size < np.inf:  # PETSc is never given such numbers, as MUMPS may crash on them.
+            raise LinearSolveError(_OVERFLOW)
+        if size == 0:
             return np.zeros_like(b)
-        return size * self._recovering(b / size, accuracy, max(floor / size, 1e-18))
+        return size * self._recovering(b / size, accuracy, max(floor / size, _LEAST_RESIDUAL))
 
     def _recovering(self, b: Reals, accuracy: float, floor: float) -> Reals:
         """Solve, and on failure turn to a fresh preconditioner or another one if allowed."""
@@ -220,10 +211,10 @@ class LinearSolver:
             except PETSc.Error as error:
                 cause, stale, reason = f"failed in PETSc:\n{error}\n", False, None
             failure = self._blocks.failure() if self._blocks else None
-            if failure and failure.wants_workspace and self._workspaces:
-                self._workspace = self._workspaces.pop(0)
+            if failure and failure.wants_workspace and len(self._workspaces) > 1:
+                del self._workspaces[0]
                 self._drop()
-            elif reason is not None and self._choice.reconsider(self._step, failure):
+            elif reason is not None and self._choice.reconsider(self._model, failure):
                 self._drop()
             elif not failure and reason is not None and (stale or patience):
                 krylov.preconditioner.forget()
@@ -249,7 +240,7 @@ class LinearSolver:
             # The next step will measure what this one leaves, and the estimate may be too low.
             return floor if energy < 2 * floor else floor / _OPTIMISM
 
-        for _ in range(round(np.log(1e-18) / np.log(krylov.reliable))):
+        for _ in range(round(np.log(_LEAST_RESIDUAL) / np.log(krylov.reliable))):
             correction, iterations, reason = krylov.solve(residual, allowed, limit)
             self.iterations += iterations
             x += correction

@@ -159,11 +159,16 @@ class Cells:
         edges = self.corners[:, a] - self.corners[:, b]
         return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
 
+    @property
+    def heights(self) -> Reals:
+        """Each cell's height over each of its facets."""
+        areas = np.sqrt(np.einsum("cfi,cfi->cf", self.facet_vectors, self.facet_vectors))
+        return self.dim * self.volumes[:, None] / areas
+
     @cached_property
     def aspect_ratios(self) -> Reals:
         """Each cell's diameter over its least height."""
-        areas = np.sqrt(np.einsum("cfi,cfi->fc", self.facet_vectors, self.facet_vectors).max(0))
-        return self.edge_lengths.max(axis=1) * areas / (self.dim * self.volumes)
+        return self.edge_lengths.max(axis=1) / self.heights.min(axis=1)
 
     @cached_property
     def diameter(self) -> float:
@@ -193,8 +198,12 @@ class Cells:
     def _constants(self) -> fem.FunctionSpace:
         return fem.functionspace(self.msh, ("DG", 0))
 
+    def at(self, reference: Reals) -> CellPoints:
+        """The points ``reference`` in every cell."""
+        return CellPoints(self, reference, np.arange(self.count, dtype=np.int32))
+
     def sites(self, reference: Reals) -> Iterator[CellPoints]:
-        """The points ``reference`` in every cell, in blocks of cells."""
+        """The same points, in blocks of cells."""
         for block in blocks(self.count, max(BLOCK // len(reference), 1)):
             yield CellPoints(self, reference, np.arange(block.start, block.stop, dtype=np.int32))
 

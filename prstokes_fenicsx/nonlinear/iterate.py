@@ -2,17 +2,44 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import anywhere, largest, on_all_ranks, reduced, total
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.linear.interface import Stress, System
-from prstokes_fenicsx.nonlinear.strain_state import StrainState, TensorStrainState, dot
+from prstokes_fenicsx.equations.system import System
+from prstokes_fenicsx.equations.terms import State, Stress, Tangent
+from prstokes_fenicsx.fields.material import TINY, PointLaw, dot
+from prstokes_fenicsx.linear.interface import Jacobian
+from prstokes_fenicsx.linear.solver import LinearSolver
+from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.nonlinear.strain_state import StrainState, TensorStrainState
 
-#: Stands in for zero as a strain, so that no law is ever evaluated there.
-TINY = 1e-140
+#: Once the strain has shrunk by this factor, it is computed anew: the round-off that it has kept
+#: from its larger past would begin to show.
+_SHRUNK = 1e-3
+#: A term at rest takes this share of the flow's largest rate for its typical strain. That is small
+#: enough to leave any flow alone, and keeps the law away from its singularity.
+_AT_REST = 1e-6
+#: The strain that round-off gives a rigid motion, in units of its speed over the cells' width.
+_RIGID = 100 * np.finfo(float).eps
+#: A law counts as linear if ν is the same at this multiple and this fraction of the typical strain.
+_LINEAR_RANGE = 1e3
+
+#: Added terms are weak while their power is less than this share of the dissipation. The iteration
+#: then is that of Stokes flow, and what they change is within the error of its linear solves.
+WEAK = 0.01
+
+
+class Residual(NamedTuple):
+    """What an iterate leaves of the momentum and continuity equations, and N(u) in the first."""
+
+    force: Reals
+    inflow: Reals
+    added: Reals
 
 
 class Iterate:
@@ -23,104 +50,160 @@ class Iterate:
     the iteration under a large gradient force, or where a plug of huge viscosity moves rigidly.
 
     Attributes:
-        points: The state of each term.
-        scales: The root mean square of each term's strain.
+        viscous: The state of the viscous term.
+        walls: That of each wall's term.
+        points: Both, in the order of the system's ``laws``.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system, self.comm = system, system.cells.comm
-        self._measures = reduced(self.comm, [term.weights.sum() for term in system.terms])
+    def __init__(self, system: System, u: Reals | None = None, p: Reals | None = None) -> None:
+        self.system, self.comm = system, system.comm
+        self._measures = reduced(self.comm, [term.weights.sum() for term in system.laws])
         self.p, self._load = np.zeros(system.cells.count), system.load.copy()
-        self.place(system.lift)
+        self.place(system.lift if u is None else u)
+        if p is not None:
+            self.add_pressure(p)
 
     def place(self, u: Reals) -> None:
         """Set the velocity."""
-        self.u, self._inflow = u.copy(), self.system.divergence(u)
-        pairs = zip(self.system.terms, self.system.strains(u, data=True), strict=True)
+        self.u, self._inflow = u, self.system.divergence(u)
+        pairs = zip(self.system.laws, self.system.strains(u, data=True), strict=True)
         self.points = [
             (StrainState if t.law.isotropic else TensorStrainState)(t, Q) for t, Q in pairs
         ]
+        self.viscous, *self.walls = self.points
         self._measure()
-        self._placed_at = self.scales[0]
+        self._largest_scale = self.viscous.scale
 
     def _measure(self) -> None:
+        self._velocity = self.system.velocity(self.u)
+        self.speed = largest(self.comm, np.abs(self.u))
         squares = [np.einsum("p,p,p->", part.weights, part.t, part.t) for part in self.points]
-        self.scales: Reals = np.sqrt(reduced(self.comm, squares) / self._measures)
+        scales = np.sqrt(reduced(self.comm, squares) / self._measures)
+        lengths = np.array([term.length for term in self.system.laws])
+        rate = max(np.max(scales / lengths), self.speed / self.system.cells.diameter)
+        for part, scale, length in zip(self.points, scales, lengths, strict=True):
+            part.scale, part.reference = scale, max(scale, _AT_REST * length * rate, TINY)
 
     def move(self, du: Reals, strains: Sequence[Reals], length: float) -> None:
         """Add ``length`` times a correction, whose ``strains`` are known."""
-        self.u += length * du
+        self.u = self.u + length * du
         self._inflow += length * self.system.divergence(du)
         for part, strain in zip(self.points, strains, strict=True):
             part.move(strain, length)
         self._measure()
-        if self.scales[0] < 1e-3 * self._placed_at:  # The old round-off would now be large.
+        if self.viscous.scale < _SHRUNK * self._largest_scale:
             self.place(self.u)
-        self._placed_at = max(self._placed_at, self.scales[0])
+        self._largest_scale = max(self._largest_scale, self.viscous.scale)
 
     def add_pressure(self, dp: Reals) -> None:
         """Add a correction to the pressure."""
         self.p += dp
         self._load -= self.system.gradient(dp)
 
-    def references(self) -> Reals:
-        """A positive typical strain for each term, even for one that is at rest."""
-        lengths = np.array([term.length for term in self.system.terms])
-        return np.maximum(self.scales, 1e-6 * lengths * np.max(self.scales / lengths)).clip(TINY)
-
     def is_rigid(self) -> bool:
         """Whether no term has any strain, beyond the round-off of the velocity."""
-        cells = self.system.cells
-        noise = 100 * np.finfo(float).eps * largest(self.comm, np.abs(self.u))
-        slips = zip(self.points[1:], self.scales[1:], strict=True)
-        drags = [part.law.nu(1.0).any() for part, scale in slips if scale > noise]
-        return bool(self.scales[0] <= noise / cells.width) and not anywhere(self.comm, drags)
+        noise = _RIGID * self.speed
+        rubs = [wall.law.nu(1.0).any() for wall in self.walls if wall.scale > noise]
+        still = self.viscous.scale <= noise / self.system.cells.width
+        return bool(still) and not anywhere(self.comm, rubs)
 
-    def is_linear(self) -> bool:
-        """Whether all laws are linear around the present strains."""
-        pairs = zip(self.system.terms, self.references(), strict=True)
-        return not anywhere(
-            self.comm,
-            [
-                not law.isotropic or not np.allclose(law.nu(t / 1e3), law.nu(t * 1e3), 1e-12, 0)
-                for law, t in ((term.law[:: max(term.law.count // 64, 1)], t) for term, t in pairs)
-            ],
-        )
+    def has_linear_laws(self) -> bool:
+        """Whether all laws are linear around the present strains, at every point."""
+
+        def is_linear(law: PointLaw, t: float) -> bool:
+            low, high = law.nu(t / _LINEAR_RANGE), law.nu(t * _LINEAR_RANGE)
+            return law.isotropic and np.allclose(low, high, rtol=1e-12, atol=0)
+
+        # A few points show most laws to be nonlinear, and spare the evaluation at all the others.
+        linear = [
+            part.law.material.linear
+            or all(is_linear(law, part.reference) for law in (part.law[:64], part.law))
+            for part in self.points
+        ]
+        return not anywhere(self.comm, not all(linear))
 
     def relax(self, level: float) -> None:
         """Evaluate the laws, keeping each strain above ``level`` times its typical size."""
         with on_all_ranks(self.comm):
-            for part, reference in zip(self.points, self.references(), strict=True):
-                part.evaluate(max(level * reference, TINY))
+            for part in self.points:
+                part.evaluate(max(level * part.reference, TINY))
                 part.check()
 
     def spread(self) -> float:
         """The largest viscosity over the least."""
-        nu = self.points[0].nu
-        least = -largest(self.comm, -nu.min(initial=np.inf))
-        return largest(self.comm, nu) / least if least > 0 else np.inf
+        least = -largest(self.comm, -self.viscous.nu.min(initial=np.inf))
+        return largest(self.comm, self.viscous.nu) / least if least > 0 else np.inf
 
     def reaches_floor(self) -> bool:
         """Whether the relaxation changes the law at any point."""
         return anywhere(self.comm, [(part.t < part.floor).any() for part in self.points])
 
-    def stresses(self) -> list[Stress]:
-        """A(Q) for each term."""
-        return [part.stress() for part in self.points]
+    def state(self, strength: float = 1.0, frozen: Sequence[Tangent] | None = None) -> State:
+        """The iterate as the terms see it, with the relaxed laws or else with a ``frozen`` ν."""
+        if frozen is None:
+            stresses, floor = [part.stress() for part in self.points], self.viscous.floor
+        else:
+            stresses = [Stress(c.nu, part.Q) for c, part in zip(frozen, self.points, strict=True)]
+            floor = None
+        return State(
+            self._velocity, strength, dict(zip(self.system.laws, stresses, strict=True)), floor
+        )
+
+    def jacobian(self, tangents: Sequence[Tangent], strength: float, newton: bool) -> Jacobian:
+        """The derivative of the momentum equation, with the given ``tangents`` of the laws."""
+        by_term = dict(zip(self.system.laws, tangents, strict=True))
+        return self.system.jacobian(
+            State(self._velocity, strength, tangents=by_term, newton=newton)
+        )
+
+    def added(self, strength: float) -> Reals:
+        """N(u)."""
+        return self.system.force(self.system.added, State(self._velocity, strength))
 
     def defect(self) -> Reals:
         """The residual of the continuity equation."""
         return -self._inflow
 
-    def residual(self) -> tuple[Reals, Reals]:
-        """The residuals of the momentum and continuity equations."""
-        return self._load - self.system.forces(self.stresses()), self.defect()
+    def residual(self, strength: float = 1.0, frozen: Sequence[Tangent] | None = None) -> Residual:
+        """The residual in the :meth:`state`."""
+        added = self.added(strength)
+        laws = self.system.force(self.system.laws, self.state(strength, frozen))
+        return Residual(self._load - laws - added, self.defect(), added)
 
-    def norm(self, strains: Sequence[Reals] | None = None) -> float:
-        """The ν-weighted energy norm of a correction or, by default, of the velocity."""
+    def energy(self, strains: Sequence[Reals] | None = None) -> float:
+        """The square of the ν-weighted energy norm of a correction or, by default, of the flow."""
         squares = [p.t**2 for p in self.points] if strains is None else [dot(s, s) for s in strains]
         pairs = zip(self.points, squares, strict=True)
-        return float(np.sqrt(total(self.comm, [part.energy(square) for part, square in pairs])))
+        return total(self.comm, [part.energy(square) for part, square in pairs])
+
+    def kinetic(self, u: Reals, jacobian: Jacobian) -> float:
+        """The energy of a velocity in the mass term of ``jacobian``."""
+        if jacobian.added is None:
+            return 0.0
+        return total(
+            self.comm, (jacobian.mass * self.system.cells.volumes) @ self.system.speeds(u) ** 2
+        )
+
+    def added_power(self, added: Reals) -> float:
+        """The size of the power of the ``added`` forces, to be held against :meth:`energy`.
+
+        Convection counts as ρ |u|³ / depth too. It may vanish for u, and still act on corrections.
+        """
+        system, power = self.system, np.abs(added) @ np.abs(self.u)
+        if system.inertia is not None:
+            weights = system.inertia.density * system.cells.volumes / system.discretisation.depth
+            power += weights @ system.speeds(self.u) ** 3
+        return total(self.comm, power) if system.added else 0.0
+
+    def noise(self, linear: LinearSolver, added: Reals) -> float:
+        """The norm of a flow that round-off may drive, since N(u) is computed anew at each step."""
+        system = self.system
+        if not system.added:
+            return 0.0
+        forces = linear.norm(added, 0 * self.p) + math.sqrt(self.kinetic(self.u, linear.jacobian))
+        if system.inertia is not None:
+            forces += linear.pressure_norm(system.inertia.density * system.speeds(self.u) ** 2)
+        return force_noise(system.cells) * forces
 
     def power(self, strains: Sequence[Reals]) -> Callable[[float], float]:
         """The function α ↦ Σ w A(Q + α strain) : strain, over all terms and ranks."""
@@ -131,3 +214,8 @@ class Iterate:
                 return total(self.comm, [part(length) for part in parts])
 
         return at
+
+
+def force_noise(cells: Cells) -> float:
+    """The relative round-off of an assembled force: that of its sums, and of the coordinates."""
+    return 1e-13 + 0.1 * cells.round_off * cells.width / cells.diameter

@@ -5,7 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+#: Lengths stay within the range in which their squares are numbers.
 _RANGE = math.log(1e150)
+#: A bracket of this relative width ends the search at a kink of the law...
+_NARROW = 1e-3
+#: ...and bisection reaches it from the whole range in a third of these trials.
+_TRIALS = 60
 
 
 def step_length(
@@ -19,7 +24,7 @@ def step_length(
     """
     low, high = -_RANGE, min(math.log(longest), _RANGE)
     x, slope, previous = 0.0, 1.0, None
-    for _ in range(60):
+    for _ in range(_TRIALS):
         value = rise(math.exp(x))
         miss = -math.inf if value <= 0 else math.log(value / goal) if value < math.inf else math.inf
         if abs(miss) <= tolerance or (miss < 0 and x >= high):
@@ -35,6 +40,6 @@ def step_length(
             x = high
         else:
             x = guess if low < guess < high else (low + high) / 2
-        if high - low < 1e-3:
+        if high - low < _NARROW:
             break
     return math.exp(x)

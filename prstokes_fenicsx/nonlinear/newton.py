@@ -1,64 +1,50 @@
-"""The relaxed Kačanov iteration, and Newton's method within the same loop."""
+"""The nonlinear loop: Kačanov's iteration, and Newton's method within it."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+
+import numpy as np
 
 from prstokes_fenicsx._base.parallel import on_all_ranks, total
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.linear.interface import System, Tangent
+from prstokes_fenicsx.equations.system import System
+from prstokes_fenicsx.equations.terms import State, Tangent
+from prstokes_fenicsx.fields.material import TINY
 from prstokes_fenicsx.linear.solver import LinearSolveError, LinearSolver
-from prstokes_fenicsx.nonlinear.iterate import Iterate
+from prstokes_fenicsx.nonlinear.controls import Controls, Step
+from prstokes_fenicsx.nonlinear.iterate import WEAK, Iterate, Residual
 from prstokes_fenicsx.nonlinear.line_search import step_length
 from prstokes_fenicsx.nonlinear.start import newtonian_start
 
-NONLINEAR_SOLVERS = ("auto", "kacanov", "newton")
-
 #: The range of ν within which the Newtonian start is so good that Newton's method may follow it.
 _NEAR_START = 3.0
-
-
-@dataclass(frozen=True)
-class Step:
-    """The record of one nonlinear step.
-
-    Attributes:
-        number: Its place, from 1.
-        kind: ``"start"``, ``"kacanov"`` or ``"newton"``.
-        change: The velocity correction relative to the velocity, in the ν-weighted energy norm.
-        step_length: The multiple of the correction that was taken.
-        linear_iterations: Krylov iterations.
-        preconditioner: ``"amg"`` or ``"cholesky"``.
-        seconds: Wall time.
-    """
-
-    number: int
-    kind: str
-    change: float
-    step_length: float
-    linear_iterations: int
-    preconditioner: str
-    seconds: float
-
-    def __str__(self) -> str:
-        return (
-            f"step {self.number:3d}  {self.kind:<7}  change {self.change:8.2e}  "
-            f"length {self.step_length:4.2f}  linear {self.linear_iterations:4d} "
-            f"({self.preconditioner})  {self.seconds:.2f} s"
-        )
-
-
-@dataclass(frozen=True)
-class Controls:
-    """The user's choices for the nonlinear iteration."""
-
-    solver: str
-    rtol: float
-    max_iterations: int
-    monitor: Callable[[Step], object] | None
+#: Below this change the linear model of the added terms is trusted, and may be kept for a step.
+_NEAR = 0.03
+#: A matrix is kept only while the steps shrink by this factor, so a poor one is replaced at once.
+_FAST = 0.1
+#: A thinning law's Kačanov step is too short, so a step may be longer than its correction. From 2
+#: on, it would magnify the error wherever the law is linear.
+_LONGEST = 1.9
+#: The relative tolerance of the line search, and the change below which it would see round-off.
+_SEARCH_TOLERANCE, _SEARCH_FROM = 0.1, 1e-13
+#: Kačanov's step is no better than this, so neither need its linear solve be.
+_KACANOV_ACCURACY = 0.1
+#: Multiples of rtol: the error that a linear solve may leave, and a solution's true residual.
+_LINEAR_SHARE, _RESIDUAL_SHARE = 0.3, 5
+#: The linear solves are idle if the residual is this many times the change, so many times in a row.
+_IDLE, _IDLE_STEPS = 1e3, 5
+#: A Newton step that must be shorter than this is too far from any solution.
+_SHORTEST = 0.15
+#: A step is trusted if the next would be at most this share of it, as a solve this rough tells.
+_CONTRACTION, _TEST_ACCURACY = 0.75, 0.3
+#: The iteration has stalled when this many steps in a row bring no smaller change.
+_PATIENCE = 8
+#: The default start beats an earlier flow whose strain a step changes by over the first factor,
+#: or whose first step is shorter than the second. And if the strain falls to the third, the flow
+#: may be on its way to rest, where relative changes would never settle.
+_FAR_OFF, _SHORTEST_FIRST, _TO_REST = 3, 0.05, 1e-3
 
 
 def _final_floor(rtol: float) -> float:
@@ -70,8 +56,11 @@ def _final_floor(rtol: float) -> float:
     return min(max(1e-2 * rtol, 1e-14), 1e-6)
 
 
-def passing_floor(change: float) -> float:
-    """The same on the way: it falls as Newton's error does, and so never limits the rate."""
+def _passing_floor(change: float) -> float:
+    """The least relative strain that the law sees after a step of ``change``.
+
+    It falls as Newton's error does, and so never limits the rate of convergence.
+    """
     return 1e-2 * change**2
 
 
@@ -94,170 +83,230 @@ def _newton_accuracy(change: float) -> float:
     return min(max(0.3 * math.sqrt(change), 0.02), 0.1)
 
 
-class Failure(Exception):
+class IterationError(Exception):
     """The iteration gives up."""
 
 
+class StallError(Exception):
+    """The iteration does not converge from where it started, but may from elsewhere."""
+
+
 class Iteration:
-    """One nonlinear solve.
+    """The steps of one solve.
+
+    The laws have an energy, which gives their safeguards: floors, the stress variable and a line
+    search. Added terms count there with their linear model, and what that omits limits a step too.
 
     Attributes:
         state: The current iterate.
         history: The steps so far.
+        strong: Whether nonlinear added terms have mattered in the last step.
     """
 
-    def __init__(
-        self, system: System, linear: LinearSolver, controls: Controls, state: Iterate | None = None
-    ) -> None:
+    def __init__(self, system: System, linear: LinearSolver, controls: Controls) -> None:
         self._clock, self._counted = time.perf_counter(), linear.iterations
         self._system, self._linear, self._controls = system, linear, controls
-        self.state = state or Iterate(system)
         self.history: list[Step] = []
-        self._final_level = _final_floor(controls.rtol)
-        self._change, self._idle = 1.0, 0
+        self._change, self._idle, self.strong = 1.0, 0, False
 
-    def run(self, initial: tuple[Reals, Reals] | None) -> str | None:
-        """Iterate from the default start or from (u, p). Returns why it failed, if it did."""
-        failure = None
-        try:
-            self._converge(initial)
-        except (Failure, LinearSolveError) as error:
-            failure = str(error)
-        self.state.relax(self._final_level)
-        return failure
-
-    def _converge(self, initial: tuple[Reals, Reals] | None) -> None:
-        controls = self._controls
-        if initial is None or not self._resume(*initial):
-            newtonian_start(self.state, self._linear)
-            rigid = self.state.is_rigid()
-            self._change = 0.0 if rigid else 1.0
-            self._record("start", 1.0)
-            if rigid:
-                return self._confirm_rigid()
-        state, level, relaxed = self.state, 1e-2, False
-        while True:
-            settled = self._change <= controls.rtol
-            level = max(
-                0 if settled else min(level, passing_floor(self._change)), self._final_level
+    def start(self) -> bool:
+        """Go to the default start, and return whether that is the solution already."""
+        self.state = Iterate(self._system)
+        solved = newtonian_start(self.state, self._linear)
+        self._change = 0.0 if solved else 1.0
+        self._record("start", 1.0)
+        if not (solved or self._system.added) and self.state.is_rigid():
+            raise IterationError(
+                "The linear solves left a loaded fluid at rest. Try fewer petsc_options."
             )
-            state.relax(level)
-            residual = state.residual()
+        return solved
+
+    def finish(self) -> None:
+        """Evaluate the laws with their final floor, wherever the iteration has ended."""
+        self.state.relax(_final_floor(self._controls.rtol))
+
+    def converge(
+        self, state: Iterate, strength: float = 1.0, tolerance: float = 0.0, warm: bool = False
+    ) -> None:
+        """Iterate from ``state``, which is ``warm`` if it is the solution of an earlier problem.
+
+        The nonlinear added terms have the given ``strength``. The iteration ends at a confirmed
+        solution, or sooner if its change falls below a ``tolerance``.
+        """
+        self.state, rtol, final = state, self._controls.rtol, _final_floor(self._controls.rtol)
+        self._strength, self._linear_laws = strength, state.has_linear_laws()
+        self._change, self._changes = 1.0, [1.0]
+        level, relaxed, first_scale = math.inf, False, state.viscous.reference
+        while self._change > tolerance or not tolerance:
+            first, settled = len(self._changes) == 1, self._change <= rtol
+            level = 0 if settled else min(level, _passing_floor(self._change))
+            floor = final if first and warm else max(level, final)
+            state.relax(floor)
+            residual = state.residual(strength)
+            share = state.added_power(residual.added)
+            self._share = share and share / max(state.energy(), TINY)
+            self.strong = not (self._system.linear or self._share <= WEAK)
             if settled and not relaxed and self._confirmed(residual):
-                return None
+                return
             self._require_steps_left()
-            relaxed = level > self._final_level and state.reaches_floor()
-            after_start = self.history[-1].kind == "start"
-            far = controls.solver == "auto" and after_start and state.spread() > _NEAR_START
-            kacanov = controls.solver == "kacanov" or far
-            self._record("kacanov" if kacanov else "newton", self._step(residual, not kacanov))
+            relaxed = floor > final and state.reaches_floor()
+            newton, scale = self._takes_newton(first, warm), state.viscous.reference
+            if first and warm and newton:
+                self._change = _NEAR
+            try:
+                length = self._step(residual, newton, 1.0 if first and warm else _LONGEST)
+            except LinearSolveError as error:
+                raise StallError(str(error)) if self.strong else error from None
+            growth = state.viscous.reference / scale
+            far_off = not (self._linear_laws or 1 / _FAR_OFF < growth < _FAR_OFF)
+            far_off |= state.viscous.reference < _TO_REST * first_scale
+            if warm and (far_off or (first and length <= _SHORTEST_FIRST)):
+                raise StallError("The start is far off.")
+            self._record("newton" if newton else "kacanov", length)
+            self._changes.append(self._change)
+            waited = len(self._changes) - 2 - np.argmin(self._changes[1:])
+            if self.strong and waited > _PATIENCE and self._change > _NEAR:
+                raise StallError("The corrections do not shrink.")
+
+    def _takes_newton(self, first: bool, warm: bool) -> bool:
+        """Whether the next step is Newton's. Kačanov's is the safer one for a first step."""
+        solver = self._controls.solver
+        if solver == "kacanov" or not first:
+            return solver != "kacanov"
+        if warm:  # Inertia keeps a flow near its past, whereas new data may change a Stokes flow.
+            return not self._share <= WEAK
+        return solver == "newton" or not (self.strong or self.state.spread() > _NEAR_START)
 
     def _require_steps_left(self) -> None:
         if len(self.history) >= self._controls.max_iterations:
-            raise Failure(
+            raise IterationError(
                 f"The iteration did not converge in {len(self.history)} steps: the last change "
                 f"was {self._change:.2e}, against rtol = {self._controls.rtol:g}. Try a larger "
                 'max_iterations or rtol, nonlinear_solver="auto", or a regularised law, or go '
                 "on with solve(initial=error.solution)."
             )
 
-    def _size(self) -> float:
-        """The norm against which a residual is held."""
-        return self.state.norm()
+    def _size(self, residual: Residual) -> float:
+        """The norm of the flow, against which corrections and residuals are held.
 
-    def _confirmed(self, residual: tuple[Reals, Reals]) -> bool:
+        Added terms see a flow without strain too, so its kinetic energy counts. It does so only up
+        to their power: else a short time step would excuse errors in the acceleration.
+        """
+        state, linear, energy = self.state, self._linear, self.state.energy()
+        kinetic = min(state.kinetic(state.u, linear.jacobian), self._share * max(energy, TINY))
+        noise = state.noise(linear, residual.added)
+        return math.sqrt(energy + kinetic) + noise / self._controls.rtol
+
+    def _norm(self, du: Reals, strains: list[Reals]) -> float:
+        """The norm of a correction."""
+        return math.sqrt(self.state.energy(strains) + self.state.kinetic(du, self._linear.jacobian))
+
+    def _confirmed(self, residual: Residual) -> bool:
         """Whether the true residual bears out the small correction."""
-        norm, bound = self._size(), 5 * self._controls.rtol
-        if self._linear.norm(*residual) <= bound * norm:
+        size, bound = self._size(residual), _RESIDUAL_SHARE * self._controls.rtol
+        if self._linear.norm(residual.force, residual.inflow) <= bound * size:
             return True
         self._linearise(newton=False)  # The norm's weights may be out of date.
-        size = self._linear.norm(*residual) / norm
-        self._idle = self._idle + 1 if size > 1e3 * self._change else 0
-        if size > bound and self._idle >= 5:
-            raise Failure(
-                f"The corrections have vanished, but the true residual is still {size:.2e}: the "
+        left = self._linear.norm(residual.force, residual.inflow) / size
+        self._idle = self._idle + 1 if left > _IDLE * self._change else 0
+        if left > bound and self._idle >= _IDLE_STEPS:
+            raise IterationError(
+                f"The corrections have vanished, but the true residual is still {left:.2e}: the "
                 "linear solves do not do their work. Try fewer petsc_options, "
                 'preconditioner="cholesky", or a larger rtol.'
             )
-        return size <= bound
-
-    def _confirm_rigid(self) -> None:
-        """A flow without strain is right if the pressure alone balances the load."""
-        system, linear, state = self._system, self._linear, self.state
-        miss = linear.norm(system.load - system.gradient(state.p), 0 * state.p)
-        if miss > 1e-9 * (linear.pressure_norm(state.p) + linear.norm(system.load, 0 * state.p)):
-            raise Failure("The linear solves left a loaded fluid at rest. Try fewer petsc_options.")
-
-    def _resume(self, u: Reals, p: Reals) -> bool:
-        """Take one step from an earlier solution, unless it is too far off to be of use."""
-        state = self.state
-        state.place(self._system.admissible(u) + self._system.lift)
-        if not state.is_rigid():
-            state.add_pressure(p)
-            state.relax(self._final_level)
-            before = state.scales[0]
-            length = self._step(state.residual(), newton=False, longest=1.0)
-            if before / 3 < state.scales[0] < 3 * before and length > 0.05:
-                self._record("kacanov", length)
-                return True
-        self.state = Iterate(self._system)
-        return False
+        return left <= bound
 
     def _linearise(self, newton: bool) -> list[Tangent]:
-        """Assemble the next matrix. Its range of viscosity widens as the iteration settles."""
-        state, references = self.state, self.state.references()
-        softest = _softest_viscosity(self._change)
+        """Assemble the next matrix, unless the last one serves, and return the laws' tangents."""
+        state, system, softest = self.state, self._system, _softest_viscosity(self._change)
         with on_all_ranks(state.comm):
-            tangents = [
-                (part.newton if newton else part.kacanov)(reference, softest)
-                for part, reference in zip(state.points, references, strict=True)
-            ]
-        self._update(tangents, newton)
+            tangents = [(p.newton if newton else p.kacanov)(softest) for p in state.points]
+        viscous, *_ = tangents
+        fast = len(self._changes) > 1 and self._change < _FAST * self._changes[-2]
+        near = not self.strong or self._change * min(self._share, 1) < _NEAR
+        may_keep = newton and fast and near and self.history[-1].kind == "newton"
+        if not (may_keep and self._linear.still_serves(system.viscous.cell_means(viscous.nu))):
+            self._linear.update(
+                system.restrictions, state.jacobian(tangents, self._strength, newton)
+            )
         return tangents
 
-    def _update(self, tangents: list[Tangent], newton: bool) -> None:
-        # A matrix is kept only while the steps shrink fast, so a poor one is replaced at once.
-        last = self.history[-2:]
-        fast = len(last) == 2 and last[1].kind == "newton" and last[1].change < 0.1 * last[0].change
-        self._linear.update(self._system, tangents, may_lag=newton and fast)
+    def _accuracy(self, newton: bool) -> float:
+        """How well to solve the next linear problem: no better than it models the true one."""
+        accuracy = _newton_accuracy(self._change) if newton else _KACANOV_ACCURACY
+        if self._linear_laws:  # Only the added terms' model errs, by about the change.
+            accuracy = min(max(self._change, WEAK), accuracy) if newton else accuracy
+            return 0.0 if self._system.linear else accuracy * min(self._share / WEAK, 1)
+        # A short step means that errors have met a steep law, in regions of low viscosity.
+        length = self.history[-1].step_length if self.history else 1.0
+        return accuracy * max(min(length, 1) ** 3, 0.01)
 
-    def _equilibrate(self, tangents: list[Tangent], strains: list[Reals]) -> float:
-        """Keep the stresses of the linear solve, and return the energy of its correction."""
-        keep = self._controls.solver != "kacanov"
-        triples = zip(self.state.points, tangents, strains, strict=True)
-        return total(self.state.comm, [part.equilibrate(c, s, keep) for part, c, s in triples])
-
-    def _step(self, residual: tuple[Reals, Reals], newton: bool, longest: float = 1.9) -> float:
+    def _step(self, residual: Residual, newton: bool, longest: float) -> float:
         """Solve a linear problem and move along its solution. Returns the step length."""
-        state, rtol, tangents = self.state, self._controls.rtol, self._linearise(newton)
-        norm = state.norm()
-        du, dp = self._linear.solve(*residual, self._accuracy(newton), floor=0.3 * rtol * norm)
-        strains = self._system.strains(du, data=False)
-        change = state.norm(strains) / norm
+        state, system, tangents = self.state, self._system, self._linearise(newton)
+        size = self._size(residual)
+        floor = _LINEAR_SHARE * self._controls.rtol * size
+        du, dp = self._linear.solve(residual.force, residual.inflow, self._accuracy(newton), floor)
+        strains = system.strains(du, data=False)
+        norm = self._norm(du, strains)
+        change = norm / size if size else float(norm > 0)
         if not math.isfinite(change):
             raise LinearSolveError(
                 "The correction is not finite. Try a law with a smaller range of viscosity."
             )
-        goal, length = self._equilibrate(tangents, strains), 1.0
-        if change > 1e-13:
-            power = state.power(strains)
-            rest = power(0.0)
-            if newton and not state.points[0].law.isotropic:
+        length, response = 1.0, system.response(self._linear.jacobian, du)
+        if not all(part.law.material.linear for part in state.points):
+            # Keep the stresses of the linear solve, and find the energy of its correction.
+            keep, triples = (
+                self._controls.solver != "kacanov",
+                zip(state.points, tangents, strains, strict=True),
+            )
+            goal = total(state.comm, [part.equilibrate(c, s, keep) for part, c, s in triples])
+            # A step beyond the linear solution is safe only where the energy is all there is.
+            pushes = total(state.comm, np.abs(response) @ np.abs(du)) > WEAK * goal
+            if pushes or (newton and not state.viscous.law.isotropic):
                 longest = 1.0
-            length = step_length(lambda a: power(a) - rest, goal, longest, 0.1)
+            if change > _SEARCH_FROM:
+                drag, power = max(total(state.comm, du @ response), 0.0), state.power(strains)
+                rest = power(0.0)
+                length = step_length(
+                    lambda a: power(a) - rest + a * drag, goal + drag, longest, _SEARCH_TOLERANCE
+                )
+        if newton and change > _NEAR and not system.linear:
+            length = self._trusted(residual.added, response, du, norm, length)
         state.move(du, strains, length)
         state.add_pressure(dp)
         self._change = change
         return length
 
-    def _accuracy(self, newton: bool) -> float:
-        """How well to solve the next linear problem: no better than it models the true one."""
-        if self.state.is_linear():
-            return 0.0
-        accuracy = _newton_accuracy(self._change) if newton else 0.1
-        # A short step means that errors have met a steep law, in regions of low viscosity.
-        length = self.history[-1].step_length if self.history else 1.0
-        return accuracy * max(min(length, 1) ** 3, 0.01)
+    def _trusted(
+        self, added: Reals, response: Reals, du: Reals, norm: float, longest: float
+    ) -> float:
+        """Shorten a step until the flow that N's nonlinearity would drive is smaller than it.
+
+        This is Deuflhard's natural monotonicity test. It measures velocities and not residuals,
+        so the gradient part of a force, however large, does not shorten a step. That flow need be
+        known only roughly, and not at all if it is far smaller than the step.
+        """
+        state, system, length = self.state, self._system, longest
+        while length >= _SHORTEST * longest:
+            moved = State(system.velocity(state.u + length * du), self._strength)
+            left, step = (
+                added + length * response - system.force(system.added, moved),
+                length * norm,
+            )
+            power = length * total(state.comm, np.abs(left) @ np.abs(du))
+            if power <= WEAK * step**2:
+                return length
+            ratio = 1.0
+            if math.isfinite(power):
+                error = self._linear.solve(left, 0 * state.p, _TEST_ACCURACY, _NEAR * step)[0]
+                ratio = self._norm(error, system.strains(error, data=False)) / step
+            if ratio <= _CONTRACTION:
+                return length
+            length *= max(0.5 / ratio, 0.1)  # The best length, if N is quadratic.
+        raise StallError("Newton's steps have become too short.")
 
     def _record(self, kind: str, length: float) -> None:
         linear, comm, now = self._linear, self.state.comm, time.perf_counter()

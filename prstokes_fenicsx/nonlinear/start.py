@@ -6,112 +6,177 @@ import math
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import largest, total
+from prstokes_fenicsx._base.parallel import anywhere, largest, total
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.linear.interface import Stress, System, Tangent
+from prstokes_fenicsx.equations.system import System
+from prstokes_fenicsx.equations.terms import Tangent
+from prstokes_fenicsx.fields.material import dot
 from prstokes_fenicsx.linear.solver import LinearSolver
-from prstokes_fenicsx.nonlinear.iterate import Iterate
+from prstokes_fenicsx.nonlinear.iterate import WEAK, Iterate, force_noise
 from prstokes_fenicsx.nonlinear.line_search import step_length
-from prstokes_fenicsx.nonlinear.strain_state import dot
 
 #: The relative errors of the two flows. The first is measured against the far rougher lift.
 _ACCURACY, _LOAD_ACCURACY = 1e-2, 5e-2
+#: Each solve for the boundary's flow gains two digits, so these reach a rigid motion's round-off.
+_SOLVES = 12
+#: ν is frozen anew, up to so many times, while the flow changes its shape by more than a factor.
+#: Only the shape counts in Stokes flow, and the iteration soon mends it. Added terms see the size.
+_ATTEMPTS, _CONTRAST, _ADDED_CONTRAST = 4, 100, 10
+#: The floor of the law while the load's flow is scaled: low enough not to change the factor.
+_FLOOR = 1e-8
+#: The relative tolerance of that factor, which is as good as the flow itself.
+_SEARCH_TOLERANCE = _LOAD_ACCURACY
+#: The share of the forces that the pressure may leave unbalanced in a flow without strain.
+_BALANCE = 1e-9
+#: The nonlinear terms may change a rigid motion by this share of its speed: enough for a strain to
+#: start from, and so little that it still solves the linear problem that continuation starts from.
+_NUDGE = 1e-2
 
 
-def guessed_rate(system: System, traction: float) -> float:
-    """A strain rate that suits the data and a load of the size ``traction``, in any units."""
-    if system.speed > 0:
-        return system.speed / system.depth
-    law, comm = system.terms[0].law, system.cells.comm
-    sample = law[:: max(law.count // 16, 1)]
-    rates = np.logspace(-40, 40, 161)
+def _guessed_rate(system: System, load: Reals) -> float:
+    """A strain rate that suits the boundary data, or else the ``load``, in any units."""
+    law, comm, depth = system.viscous.law, system.comm, system.discretisation.depth
+    if system.given.speed > 0:
+        return system.given.speed / depth
+    traction = total(comm, np.abs(load)) * depth / system.cells.volume
+    sample, rates = law[:: max(law.count // 16, 1)], np.logspace(-40, 40, 161)
     with np.errstate(all="ignore"):
         enough = np.array([np.sum(sample.nu(t) * t >= traction) for t in rates])
     reached = 2 * comm.allreduce(enough) >= comm.allreduce(sample.count)
     return float(rates[reached.argmax()]) if reached.any() and traction > 0 else 1.0
 
 
-def frozen_tangents(system: System, rates: Reals) -> list[Tangent]:
-    """Each term's law, with ν frozen at one of ``rates``."""
-    terms = zip(system.terms, rates, strict=True)
-    return [Tangent(np.array(term.law.nu(rate))) for term, rate in terms]
-
-
-def contrast(system: System, old: list[Tangent], new: list[Tangent]) -> tuple[float, float]:
+def _contrast(state: Iterate, old: list[Tangent], new: list[Tangent]) -> tuple[float, float]:
     """The least and the largest factor between two viscosities."""
     pairs = zip(old, new, strict=True)
     ratios = np.concatenate([b.nu[a.nu > 0] / a.nu[a.nu > 0] for a, b in pairs])
-    return -largest(system.cells.comm, -ratios), largest(system.cells.comm, ratios)
+    return -largest(state.comm, -ratios), largest(state.comm, ratios)
+
+
+def _energy(state: Iterate, frozen: list[Tangent]) -> float:
+    pairs = zip(frozen, state.points, strict=True)
+    return total(state.comm, [(part.weights * c.nu) @ part.t**2 for c, part in pairs])
 
 
 def _negligible(state: Iterate, frozen: list[Tangent]) -> float:
     """The energy norm of an error that the present flow would hide from the next step."""
-    pairs = zip(frozen, state.points, strict=True)
-    energy = total(state.comm, [(part.weights * c.nu) @ part.t**2 for c, part in pairs])
-    return 3 * _ACCURACY * math.sqrt(energy)
+    return 3 * _ACCURACY * math.sqrt(_energy(state, frozen))
 
 
 def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) -> Reals:
     """Move to the flow that the Dirichlet data drive, and return its pressure."""
     system, p = state.system, np.zeros_like(state.p)
-    for _ in range(12):
-        stresses = [
-            Stress(tangent.nu, part.Q) for tangent, part in zip(frozen, state.points, strict=True)
-        ]
-        force = -system.forces(stresses) - system.gradient(p)
+    for _ in range(_SOLVES):
+        force = system.force([*system.laws, *system.added], state.state(0.0, frozen))
+        force = -force - system.gradient(p)
         du, dp = linear.solve(force, state.defect(), _ACCURACY, _negligible(state, frozen))
         p += dp
-        before = state.scales
-        state.move(du, system.strains(du, data=False), 1.0)
         # The lift is far rougher than the flow, so a small relative error may still be a large one.
         # The same goes for the slip on a wall that drags the fluid along.
-        bounds = 5 * _ACCURACY * before
-        if state.scales[0] > bounds[0] and (state.scales[1:] >= bounds[1:]).all():
+        viscous, *walls = (5 * _ACCURACY * part.scale for part in state.points)
+        state.move(du, system.strains(du, data=False), 1.0)
+        slips = [wall.scale >= bound for wall, bound in zip(state.walls, walls, strict=True)]
+        if state.viscous.scale > viscous and all(slips):
             break
         if state.is_rigid():
             return 0 * p
     return p
 
 
-def _add_load(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) -> Reals:
-    """Add the multiple of the load's flow that has the least energy, and return its pressure."""
-    system, cells = state.system, state.system.cells
-    du, dp = linear.solve(system.load, 0 * state.p, _LOAD_ACCURACY, _negligible(state, frozen))
+def _add_load(
+    state: Iterate,
+    linear: LinearSolver,
+    frozen: list[Tangent],
+    load: Reals,
+    added: Reals | None = None,
+    most: float = math.inf,
+) -> Reals:
+    """Add the multiple of a ``load``'s flow that has the least energy, and return its pressure.
+
+    Args:
+        state: The flow so far.
+        linear: The solver, which has the matrix of the ``frozen`` laws.
+        frozen: Those laws.
+        load: The load.
+        added: The added forces of the flow so far, unless they are part of ``load``.
+        most: The most by which the velocity may change.
+    """
+    system, comm = state.system, state.comm
+    du, dp = linear.solve(load, 0 * state.p, _LOAD_ACCURACY, _negligible(state, frozen))
     strains = system.strains(du, data=False)
-    triples = zip(system.terms, frozen, strains, strict=True)
-    work = total(state.comm, [(term.weights * c.nu) @ dot(s, s) for term, c, s in triples])
-    noise = 1e-13 + 0.1 * cells.round_off * cells.width / cells.diameter
-    if math.sqrt(work) > noise * linear.pressure_norm(dp):  # Else the load is a gradient.
-        state.relax(1e-8)
+    drag = max(total(comm, du @ system.response(linear.jacobian, du)), 0.0)
+    triples = zip(system.laws, frozen, strains, strict=True)
+    work = drag + total(comm, [(term.weights * c.nu) @ dot(s, s) for term, c, s in triples])
+    if math.sqrt(work) > force_noise(system.cells) * linear.pressure_norm(dp):  # Else a gradient.
+        state.relax(_FLOOR)
         power = state.power(strains)
-        if (rest := power(0.0)) < work:
-            length = step_length(lambda a: power(a) - rest, work - rest, math.inf, 0.05)
-            state.move(du, strains, length)
+        rest = power(0.0)
+        goal = work - rest - (0.0 if added is None else total(comm, du @ added))
+        if goal > 0:
+            length = step_length(
+                lambda a: power(a) - rest + a * drag, goal, math.inf, _SEARCH_TOLERANCE
+            )
+            state.move(du, strains, min(length, most / largest(comm, np.abs(du))))
     return dp
 
 
-def newtonian_start(state: Iterate, linear: LinearSolver) -> None:
+def _unbalanced(state: Iterate, linear: LinearSolver) -> Reals | None:
+    """The force that the pressure leaves in a flow without strain, unless that is round-off."""
+    force, _, added = state.residual(frozen=[Tangent(0 * part.t) for part in state.points])
+    size = linear.pressure_norm(state.p) + linear.norm(state.system.load, 0 * state.p)
+    balanced = linear.norm(force, 0 * state.p) <= _BALANCE * size + state.noise(linear, added)
+    return None if balanced else force
+
+
+def _load_at_rest(state: Iterate) -> Reals:
+    """The load, with the added forces at rest unless the boundary's flow takes them along."""
+    system, added = state.system, state.added(0.0)
+    if anywhere(state.comm, ~np.isfinite(added)):
+        raise ValueError("The form of extra is NaN or infinite for a fluid at rest.")
+    if system.given.speed > 0 or not system.added:
+        return system.load
+    # The linear model of a drag may drive a flow where the drag itself does not.
+    return (system.load - added) * anywhere(state.comm, system.load - state.added(1.0))
+
+
+def newtonian_start(state: Iterate, linear: LinearSolver) -> bool:
     """Solve with ν frozen at one strain rate, for the Dirichlet data and the load in turn.
 
-    The first flow does not depend on the size of ν, and the second only by a factor, which a
-    line search finds. The solves are repeated only if the rate that they give changes the
-    *shape* of ν, as with a varying exponent or with friction.
+    Of the added terms, only the linear part counts. Without it, the first flow does not depend on
+    the size of ν, and the second only by a factor, which a line search finds. The solves are then
+    repeated only if their rate changes the *shape* of ν, as with a varying exponent or friction.
+
+    Returns:
+        Whether this is the solution: a flow without strain, whose pressure balances all forces.
     """
-    system = state.system
-    loaded = system.traction > 0
-    rates = guessed_rate(system, system.traction) * np.array([term.length for term in system.terms])
-    frozen = frozen_tangents(system, rates)
-    for attempt in range(4):
+    system, load = state.system, _load_at_rest(state)
+    moving, loaded = system.given.speed > 0, anywhere(state.comm, load)
+    rate = _guessed_rate(system, load)
+    frozen = [Tangent(np.array(term.law.nu(rate * term.length))) for term in system.laws]
+    for attempt in range(_ATTEMPTS):
         if attempt:
             state.place(system.lift)
-        linear.update(system, frozen)
-        driven = _boundary_flow(state, linear, frozen) if system.speed > 0 else 0.0
-        pressure = _add_load(state, linear, frozen) if loaded else np.zeros_like(state.p)
+        linear.update(system.restrictions, state.jacobian(frozen, 0.0, newton=True))
+        driven = _boundary_flow(state, linear, frozen) if moving else 0.0
+        pressure = np.zeros_like(state.p)
+        if loaded:
+            pressure = _add_load(state, linear, frozen, load, state.added(0.0) if moving else None)
         if state.is_rigid():
             break
-        before, frozen = frozen, frozen_tangents(system, state.references())
-        least, most = contrast(system, before, frozen)
-        pressure = pressure + math.sqrt(least * most) * driven
-        if not most > 100 * least:
+        before, frozen = frozen, [Tangent(np.array(p.law.nu(p.reference))) for p in state.points]
+        least, most = _contrast(state, before, frozen)
+        power = total(state.comm, np.abs(state.added(0.0)) @ np.abs(state.u)) if system.added else 0
+        if power and power > WEAK * min(_energy(state, before), _energy(state, frozen)):
+            pressure += driven
+            far = max(most, 1) > _ADDED_CONTRAST * min(least, 1)
+        else:
+            pressure += math.sqrt(least * most) * driven
+            far = most > _CONTRAST * least
+        if not far:
             break
     state.add_pressure(pressure)
+    if state.is_rigid() and (force := _unbalanced(state, linear)) is not None:
+        nudge = _NUDGE * state.speed or math.inf
+        state.add_pressure(_add_load(state, linear, frozen, force, most=nudge))
+        return state.is_rigid() and _unbalanced(state, linear) is None
+    return state.is_rigid()

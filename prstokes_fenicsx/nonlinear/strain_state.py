@@ -7,17 +7,20 @@ from collections.abc import Callable
 import numpy as np
 
 from prstokes_fenicsx._base.types import Reals, override
+from prstokes_fenicsx.equations.terms import LawTerm, Stress, Tangent
+from prstokes_fenicsx.fields.material import dot
 from prstokes_fenicsx.fields.monotone import check_monotone, check_runaway, not_monotone
-from prstokes_fenicsx.linear.interface import Stress, Tangent, Term
 from prstokes_fenicsx.meshes.cells import blocks
 
 #: The relative step of the difference quotients that differentiate a law.
 _STEP = 1e-6
-
-
-def dot(a: Reals, b: Reals) -> Reals:
-    """The product of two tensors at each point."""
-    return np.einsum("mp,mp->p", a, b)
+#: The least slope of the stress in a tangent, relative to ν, which keeps the matrix definite. A
+#: tensor law's bound is higher, as all entries of its tangent have the quotients' error.
+_LEAST_SLOPE, _LEAST_TENSOR_SLOPE = 1e-5, 1e-4
+#: A relative slope of ν, or a skew part of a tangent, below which it may be the quotients' error.
+_SIGNIFICANT = 1e-3
+#: The ratios of two stresses between which the secant through them is free of cancellation.
+_SECANT_RANGE = 1e-9, 1 - 1e-6
 
 
 class StrainState:
@@ -29,13 +32,15 @@ class StrainState:
         Q: The strain.
         floor: The least |Q| that ν sees.
         t: |Q|.
+        scale: Its root mean square on all ranks, which the iterate keeps up to date.
+        reference: The same, but positive even if this term is at rest.
         nu: The relaxed ν.
         sigma: The stress that the last linear solve has put in equilibrium, if there is one.
     """
 
-    def __init__(self, term: Term, Q: Reals) -> None:
+    def __init__(self, term: LawTerm, Q: Reals) -> None:
         self.weights, self.law, self.Q = term.weights, term.law, Q
-        self.floor = 0.0
+        self.floor = self.scale = self.reference = 0.0
         self.t, self.nu = np.sqrt(dot(Q, Q)), np.empty(len(self.weights))
         self.sigma: Reals | None = None
         self._blocks = [(block, self.law[block]) for block in blocks(len(self.weights))]
@@ -75,17 +80,17 @@ class StrainState:
         """This rank's part of the ν-weighted square norm of a strain with the given |Q|²."""
         return float(np.einsum("p,p,p->", self.weights, self.nu, t_squared))
 
-    def _stiffened(self, scale: float, softest: float) -> Reals:
-        """ν for the matrix: where the fluid is at rest, at least ``softest`` times ν(scale)."""
-        least = softest * self.law.nu(scale)[: 1 if self.law.material.uniform else None]
-        soft = (self.nu < least) & (self.t < scale)
+    def _stiffened(self, softest: float) -> Reals:
+        """ν for the matrix: where the fluid is at rest, at least ``softest`` times the usual."""
+        least = softest * self.law.nu(self.reference)[: 1 if self.law.material.uniform else None]
+        soft = (self.nu < least) & (self.t < self.reference)
         return np.where(soft, least, self.nu) if soft.any() else self.nu
 
-    def kacanov(self, scale: float, softest: float) -> Tangent:
+    def kacanov(self, softest: float) -> Tangent:
         """The law with ν frozen."""
-        return Tangent(self._stiffened(scale, softest))
+        return Tangent(self._stiffened(softest))
 
-    def newton(self, scale: float, softest: float) -> Tangent:
+    def newton(self, softest: float) -> Tangent:
         """Newton's tangent, ν I + ν'|Q| sym(n ⊗ m), with n = Q/|Q|.
 
         Newton's own choice is m = n. For a thinning law it overshoots where the stress is about
@@ -96,20 +101,24 @@ class StrainState:
         bend = np.empty_like(self.nu)
         for block, law in self._blocks:
             t, nu, sigma = self.t[block], self.nu[block], dual[:, block]
-            reach = np.maximum(t, self.floor)
+            floored = np.maximum(t, self.floor)
             with np.errstate(all="ignore"):
-                slope = np.where(t > self.floor, law.nu(reach * (1 + _STEP)) / nu - 1, 0) / _STEP
+                slope = np.where(t > self.floor, law.nu(floored * (1 + _STEP)) / nu - 1, 0) / _STEP
                 # A stress that falls is judged at the end, as this iterate may have overshot.
-                slope, own, size = slope.clip(-1 + 1e-5), nu * reach, np.sqrt(dot(sigma, sigma))
-                if (thickens := slope > 1e-3).any():
-                    ratio = (dot(sigma, self.Q[:, block]) / (own * reach)).clip(1e-9, 1 - 1e-6)
+                slope, own, size = (
+                    slope.clip(_LEAST_SLOPE - 1),
+                    nu * floored,
+                    np.sqrt(dot(sigma, sigma)),
+                )
+                if (thickens := slope > _SIGNIFICANT).any():
+                    ratio = (dot(sigma, self.Q[:, block]) / (own * floored)).clip(*_SECANT_RANGE)
                     secant = (1 - ratio) / (1 - ratio ** (1 / (1 + slope))) - 1
                     slope = np.where(thickens, secant, slope)
                     np.copyto(sigma, nu * self.Q[:, block], where=thickens)
                     size = np.where(thickens, own, size)
-                values = slope * nu / (reach * np.maximum(size, own))
+                values = slope * nu / (floored * np.maximum(size, own))
             bend[block] = np.where(np.isfinite(values), values, 0)
-        return Tangent(self._stiffened(scale, softest), bend, self.Q, dual)
+        return Tangent(self._stiffened(softest), bend, self.Q, dual)
 
     def equilibrate(self, tangent: Tangent, step: Reals, keep: bool) -> float:
         """Return this rank's Σ w step : tangent step, and ``keep`` σ = A(Q) + tangent step."""
@@ -165,20 +174,22 @@ class TensorStrainState(StrainState):
     def stress(self) -> Stress:
         return Stress(np.ones_like(self.nu), self._stress)
 
-    def newton(self, scale: float, softest: float) -> Tangent:
+    def newton(self, softest: float) -> Tangent:
         """The symmetric part S of A'(Q), as MINRES needs. A skew part N adds Nᵀ S⁻¹ N to it.
 
         Without that term the iteration would diverge once N outweighs S.
         """
-        nu, identity = self._stiffened(scale, softest), np.eye(len(self.Q))
+        nu, identity = self._stiffened(softest), np.eye(len(self.Q))
         full = np.empty((len(nu), *identity.shape))
         for block, law in self._blocks:
             Q, h = self.Q[:, block], _STEP * np.maximum(self.t[block], self.floor)
             moved = np.array([law.relaxed_stress(Q + h * e[:, None], self.floor) for e in identity])
             slopes = ((moved - self._stress[:, block]) / h).transpose(2, 1, 0)
             even, odd = (slopes + slopes.mT) / 2, (slopes - slopes.mT) / 2
-            even += (nu[block] - (1 - 1e-4) * self.nu[block])[:, None, None] * identity
-            if np.any(np.abs(odd).max(axis=(1, 2)) > 1e-3 * nu[block]):
+            even += (nu[block] - (1 - _LEAST_TENSOR_SLOPE) * self.nu[block])[
+                :, None, None
+            ] * identity
+            if np.any(np.abs(odd).max(axis=(1, 2)) > _SIGNIFICANT * nu[block]):
                 even += odd.mT @ np.linalg.solve(even, odd)
             full[block] = even
         return Tangent(nu, full=full)

@@ -5,11 +5,8 @@ from __future__ import annotations
 import basix
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import anywhere
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.boundary.placed import BoundaryConditions
-from prstokes_fenicsx.loads import Load
-from prstokes_fenicsx.meshes.quadrature import SIMPLEX, Rule, on_facets, simplex_rule
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, Rule, on_facets
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 #: The degree of the polynomial by which a miss in the velocity is differentiated. It is above
@@ -52,30 +49,6 @@ def velocity_misses(flow: DiscreteFlow) -> Reals:
     squares = np.zeros(boundary.count)
     squares[fixed] = np.trace(np.linalg.solve(edges @ edges.mT, products), axis1=1, axis2=2)
     return np.sqrt(squares.clip(0))
-
-
-def wanted_tractions(
-    conditions: BoundaryConditions, known: Reals, load: Load | None
-) -> Reals | None:
-    """The mean of A n that the conditions ask for on each facet, up to its normal part.
-
-    A ``StressLoad`` adds G n to the ``known`` integrals of σn. If G has no values on the
-    boundary, nothing is known. Collective.
-    """
-    boundary, natural = conditions.boundary, conditions.slip | conditions.free
-    wanted, dim = known / boundary.areas[:, None], boundary.cells.dim
-    if load is None or not anywhere(boundary.comm, natural):
-        return wanted
-    rule = simplex_rule(dim - 1, _FIT_DEGREE)
-    sites = boundary.sites(natural, rule.barycentric)
-    fields = [field for part in load.summands() for field in part.integrands(boundary.cells)]
-    for field in (field for field in fields if len(field.shape) == 2):
-        try:
-            G = field.sample(sites).reshape(dim, dim, *sites.shape) @ rule.weights
-        except ValueError:  # It is singular there, or lives on a quadrature element.
-            return None
-        wanted[natural] += np.einsum("ijf,fj->fi", G, boundary.normals[natural])
-    return wanted
 
 
 def traction_misses(flow: DiscreteFlow, stress: Reals) -> Reals:

@@ -10,7 +10,6 @@ from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.fields.snapshot import interpolant
-from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
@@ -46,7 +45,7 @@ def _growth(flow: DiscreteFlow) -> float:
     """The exponent r with which the law's energy grows at large strains, averaged in space."""
     cells = flow.discretisation.cells
     centres = simplex_rule(cells.dim, 1).points
-    law = flow.material.sample(CellPoints(cells, centres, np.arange(cells.count, dtype=np.int32)))
+    law = flow.material.sample(cells.at(centres))
     with np.errstate(all="ignore"):
         r = 2 + np.log2(law.nu(2e20) / law.nu(1e20))
     r = np.where(np.isfinite(r) & (r > 1 + 1e-6), r, 2)
@@ -57,7 +56,7 @@ def pressure_error(flow: DiscreteFlow, exact: FieldLike) -> float:
     """The error in L^r', without its mean wherever the pressure's constant is undetermined."""
     cells, conditions, rule = flow.discretisation.cells, flow.discretisation.conditions, _rule(flow)
     pressure = Field(exact, cells, (), "The exact pressure")
-    miss = pressure.sample(CellPoints(cells, rule.points, np.arange(cells.count, dtype=np.int32)))
+    miss = pressure.sample(cells.at(rule.points))
     miss = miss.reshape(cells.count, len(rule.weights)) - flow.p[:, None]
     miss -= (conditions.pieces.means(miss @ rule.weights) * conditions.closed)[
         conditions.pieces.of_cell, None

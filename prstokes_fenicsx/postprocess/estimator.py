@@ -15,12 +15,10 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import largest, on_all_ranks, total
 from prstokes_fenicsx._base.types import Indices, Reals
-from prstokes_fenicsx.equations.system import VISCOUS_DEGREE, cell_rule
-from prstokes_fenicsx.fields.material import PointLaw
+from prstokes_fenicsx.equations.assembler import VISCOUS_DEGREE
+from prstokes_fenicsx.fields.material import TINY, PointLaw, dot
 from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import facet_vertices, split_simplices
-from prstokes_fenicsx.nonlinear.iterate import TINY
-from prstokes_fenicsx.nonlinear.strain_state import dot
 from prstokes_fenicsx.postprocess.boundary_misses import (
     shear_part,
     traction_misses,
@@ -102,9 +100,7 @@ class _Charges:
         self._law_points = _facet_points(dim, element.affine, _LAW_INSET).reshape(-1, dim)
         self._per_facet, self._outer = points.shape[1], (dim + 1) * points.shape[1]
         self._volumes = self._cells.volumes / (dim + 1)
-        self._across = Neighbours(
-            flow.discretisation.space("cr"), flow.discretisation.space("p1"), self._per_facet
-        )
+        self._across = Neighbours(flow.discretisation.cr, flow.discretisation.p1, self._per_facet)
         self._far_volumes = self._across.cells(self._volumes)
 
     def _inside(self) -> tuple[Reals, Reals, Reals]:
@@ -213,7 +209,7 @@ class _Charges:
 def _norms(flow: DiscreteFlow) -> tuple[float, float]:
     """‖F(Q)‖, and the root mean square of Q."""
     cells, space = flow.discretisation.cells, flow.strained[0]
-    rule = cell_rule(space, 1 if space.element.affine and flow.material.uniform else VISCOUS_DEGREE)
+    rule = space.rule(1 if space.element.affine and flow.material.uniform else VISCOUS_DEGREE)
     sums, strains = np.zeros(2), flow.strains(rule)
     with on_all_ranks(cells.comm):
         for sites, Q in strains:

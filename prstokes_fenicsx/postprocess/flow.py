@@ -3,71 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx._base.types import Indices, Reals
-from prstokes_fenicsx.boundary.given import GivenVelocity
-from prstokes_fenicsx.equations.discretisation import Discretisation
-from prstokes_fenicsx.equations.system import cell_rule
-from prstokes_fenicsx.fields.material import Material
+from prstokes_fenicsx._base.types import Indices, Reals, override
+from prstokes_fenicsx.equations.stepping import BackwardStep, TimeLevel, Timeline, converted
+from prstokes_fenicsx.equations.terms import Forces
 from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import Rule
+from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.postprocess.pressure import CellForces, corner_pressures
+from prstokes_fenicsx.postprocess.reactions import Reactions, wanted_tractions
+from prstokes_fenicsx.spaces.interpolation import transferred
 from prstokes_fenicsx.spaces.space import Space
 
 
-@dataclass(frozen=True)
-class DiscreteFlow:
-    """A velocity and a pressure, with the law and the boundary data that they were solved for.
-
-    Attributes:
-        discretisation: The discretisation.
-        material: The frozen law.
-        given: The Dirichlet data.
-        u: The owned unknowns.
-        p: The pressure on the owned cells.
-        forces: The forces that its gradient balances in each of them.
-        floor: The least |Q| at which the viscosity is evaluated.
-        tractions: The mean of A n that natural conditions ask for on each boundary facet, up to
-            its normal part, if that is known.
-    """
-
-    discretisation: Discretisation
-    material: Material
-    given: GivenVelocity
-    u: Reals
-    p: Reals
-    forces: CellForces
-    floor: float
-    tractions: Reals | None
+class Flow(Protocol):
+    """What any flow has, be it computed or loaded from a file."""
 
     @property
     def space(self) -> Space:
         """The space of the conforming velocity."""
-        return self.discretisation.space(self.discretisation.method.smooth)
+
+    @property
+    def timeline(self) -> Timeline:
+        """The time, and the levels that a time step looks back on. The first is this flow."""
+
+    @property
+    def pressure(self) -> Reals:
+        """The linear pressure, (cells, vertices)."""
+
+
+def start_from(flow: Flow, unknowns: Space) -> tuple[Reals, Reals]:
+    """A flow as the ``unknowns`` and the pressure of any method, on any mesh of its domain."""
+    newest = flow.timeline.levels[0]
+    if unknowns.cells.msh is flow.space.cells.msh:
+        return converted(newest.velocity, flow.space, unknowns).ravel(), newest.pressure
+    return transferred(flow.space, flow.space.ghosted(newest.velocity), flow.pressure, unknowns)
+
+
+class DiscreteFlow(Flow):
+    """The flow of an iterate, with the law and the boundary data that it was solved for.
+
+    Attributes:
+        discretisation: The method on its mesh.
+        material: The frozen law.
+        given: The Dirichlet data.
+        u: The owned unknowns.
+        p: The pressure on the owned cells, mean-free where only its gradient is determined.
+        floor: The least |Q| at which the viscosity is evaluated.
+        reactions: The forces on the boundary.
+        tractions: The mean of A n that natural conditions ask for on each boundary facet, up to
+            its normal part, if that is known.
+    """
+
+    def __init__(self, iterate: Iterate, step: BackwardStep | None) -> None:
+        system, state, assembler = iterate.system, iterate.state(), iterate.system.assembler
+        self.discretisation, conditions = system.discretisation, system.discretisation.conditions
+        self.material, self.given = assembler.material.frozen(), system.given
+        self.u, self.floor, pieces = iterate.u, iterate.viscous.floor, conditions.pieces
+        self.p = iterate.p - (pieces.means(iterate.p) * conditions.closed)[pieces.of_cell]
+        viscous = system.viscous.forces(state, whole=True)
+        others = system.forces([*system.walls, *system.added], state, whole=True)
+        others = Forces.sum([others, -system.applied])
+        zero = np.zeros((system.cells.count, system.cells.dim))
+        self._forces = CellForces(zero - viscous.bubbles, zero - others.bubbles)
+        self.reactions = Reactions(self.discretisation, Forces.sum([viscous, others]), self.p)
+        self.tractions = None
+        if not (assembler.extra and assembler.extra.has_stress):  # Else A is not all the stress.
+            self.tractions = wanted_tractions(conditions, self.reactions.known, assembler.load)
+        self.time, self._earlier = (step.time, step.earlier) if step else (0.0, ())
+
+    @cached_property
+    @override
+    def space(self) -> Space:
+        return self.discretisation.smooth
+
+    @cached_property
+    @override
+    def timeline(self) -> Timeline:
+        velocity = self.discretisation.mapped(self.u, self.space, self.given)
+        newest = TimeLevel(0.0, velocity, self.p, self.space.cells.corners)
+        return Timeline(self.time, (newest, *self._earlier))
+
+    @cached_property
+    @override
+    def pressure(self) -> Reals:
+        return corner_pressures(self.discretisation, self.p, self._forces)
 
     @cached_property
     def smooth(self) -> Reals:
         """The local array of the conforming velocity."""
-        return self.space.ghosted(
-            self.discretisation.mapped(self.u, self.discretisation.method.smooth, self.given)
-        )
-
-    @cached_property
-    def pressure(self) -> Reals:
-        """The linear pressure, by owned cell and vertex."""
-        return corner_pressures(self.discretisation, self.p, self.forces)
+        return self.space.ghosted(self.timeline.levels[0].velocity)
 
     @cached_property
     def strained(self) -> tuple[Space, Reals]:
         """The space and the local array of the velocity whose strain the law sees."""
-        method = self.discretisation.method
-        space = self.discretisation.space(method.viscous)
-        return space, self.smooth if method.symmetric else space.ghosted(self.u)
+        space = self.discretisation.viscous
+        return space, self.smooth if space.element.continuous else space.ghosted(self.u)
 
     def strain(self, table: Reals, index: Indices) -> Reals:
         """Q in the cells ``index``, by component and point, from the basis's gradients there."""
@@ -96,7 +132,7 @@ class DiscreteFlow:
     def cell_means(self) -> tuple[Reals, Reals]:
         """The means of the viscosity and of the shear rate on each cell."""
         cells = self.discretisation.cells
-        rule = cell_rule(self.discretisation.space(self.discretisation.method.viscous), 2)
+        rule = self.discretisation.viscous.rule(2)
         means, strains = np.empty((2, cells.count)), self.strains(rule)
         with on_all_ranks(cells.comm):
             for sites, Q in strains:

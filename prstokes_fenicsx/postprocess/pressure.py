@@ -10,10 +10,6 @@ from dolfinx import fem
 from prstokes_fenicsx._base.parallel import anywhere
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.equations.discretisation import Discretisation
-from prstokes_fenicsx.equations.system import Equations
-from prstokes_fenicsx.equations.terms import AddedForces
-from prstokes_fenicsx.linear.interface import Stress
-from prstokes_fenicsx.spaces.centroid_hat import hat_integrals, stress_work
 from prstokes_fenicsx.spaces.space import Space
 
 #: A direction in which a cell is between these multiples of its thickness passes from short to
@@ -31,17 +27,6 @@ class CellForces(NamedTuple):
 
     viscous: Reals
     others: Reals
-
-
-def cell_forces(equations: Equations, stress: Stress, added: AddedForces | None) -> CellForces:
-    """The forces in a flow that has the viscous ``stress`` and the ``added`` forces."""
-    cells, weak_form, others = equations.cells, equations.weak_form, equations.hat_load
-    if added is not None:
-        others = others - added.bubbles / hat_integrals(cells)[:, None]
-    if not equations.discretisation.method.symmetric:  # The strain is constant on a cell.
-        return CellForces(np.zeros_like(others), others)
-    (factor, strain), frame = stress, weak_form.material.frame
-    return CellForces(-stress_work(factor * strain, frame, weak_form.rule, cells.inverses), others)
 
 
 def _fitted_change(p1: Space, p: Reals, arms: Reals, gradient: Reals, index: Indices) -> Reals:
@@ -87,7 +72,7 @@ def corner_pressures(discretisation: Discretisation, p: Reals, forces: CellForce
     thin = np.flatnonzero((cells.aspect_ratios > _SHORT) & forces.viscous.any(axis=1))
     if anywhere(cells.comm, len(thin)):
         along = _long_directions(arms[thin])
-        change = _fitted_change(discretisation.space("p1"), p, arms, gradient, thin)
+        change = _fitted_change(discretisation.p1, p, arms, gradient, thin)
         change, viscous = (
             np.einsum("cij,cj->ci", along, v) for v in (change, forces.viscous[thin])
         )
@@ -104,10 +89,3 @@ def pressure_function(discretisation: Discretisation, corner_values: Reals) -> f
     function.x.array[V.dofmap.list[: discretisation.cells.count]] = corner_values
     function.x.scatter_forward()
     return function
-
-
-def vertex_means(discretisation: Discretisation, corner_values: Reals) -> Reals:
-    """Make values by owned cell and vertex continuous, by their mean around each vertex."""
-    p1 = discretisation.space("p1")
-    sums = p1.accumulate(p1.nodes, corner_values[..., None])[:, 0]
-    return sums[p1.nodes] / p1.count(p1.nodes)[p1.nodes]

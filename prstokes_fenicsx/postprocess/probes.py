@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 
 from prstokes_fenicsx._base.parallel import on_all_ranks, reduced
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.meshes.cells import Cells, ScatteredPoints, blocks
+from prstokes_fenicsx.meshes.cells import ScatteredPoints, blocks
 from prstokes_fenicsx.meshes.quadrature import barycentric
-from prstokes_fenicsx.meshes.search import Hits, locate
-from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+from prstokes_fenicsx.meshes.search import locate, shared_array
+from prstokes_fenicsx.postprocess.flow import DiscreteFlow, Flow
 from prstokes_fenicsx.spaces.space import sum_by
+
+F = TypeVar("F", bound=Flow, covariant=True)
 
 #: The number of indices that each quantity has.
 RANKS = {"velocity": 1, "pressure": 0, "viscosity": 0, "shear_rate": 0, "stress": 2}
@@ -21,58 +27,70 @@ RANKS = {"velocity": 1, "pressure": 0, "viscosity": 0, "shear_rate": 0, "stress"
 _BLOCK = 4096
 
 
-class _Probe:
-    """One quantity at points of the owned cells. Only making it is collective."""
+def _probe(flow: Flow, quantity: str) -> Callable[[ScatteredPoints], Reals]:
+    """What gives a quantity by point of the owned cells. Only this call is collective."""
+    if quantity == "velocity":
+        return partial(flow.space.values_at, flow.space.ghosted(flow.timeline.levels[0].velocity))
+    if quantity == "pressure":
+        corners = flow.pressure
+        return lambda sites: (corners[sites.index] * barycentric(sites.reference)).sum(axis=1)
+    assert isinstance(flow, DiscreteFlow)
+    (space, local), frame, pressure = flow.strained, flow.material.frame, _probe(flow, "pressure")
+    flow.material.prepare(None)
 
-    def __init__(self, flow: DiscreteFlow, quantity: str) -> None:
-        self._flow, self._quantity = flow, quantity
-        if quantity == "velocity":
-            self._space, self._local = flow.space, flow.smooth
-        elif quantity != "pressure":
-            self._space, self._local = flow.strained
-        if quantity in ("pressure", "stress"):
-            self._corner_pressures = flow.pressure
-        if quantity in ("viscosity", "stress"):
-            flow.material.prepare(None)
-
-    def __call__(self, sites: ScatteredPoints) -> Reals:
-        """The values, with the points on the first axis."""
-        flow = self._flow
-        if self._quantity == "velocity":
-            return self._space.values_at(self._local, sites)
-        if self._quantity == "pressure":
-            return self._pressure(sites)
-        frame = flow.material.frame
-        Q = np.tensordot(frame, self._space.gradients_at(self._local, sites), ((1, 2), (1, 2)))
-        if self._quantity == "shear_rate":
+    def values(sites: ScatteredPoints) -> Reals:
+        Q = np.tensordot(frame, space.gradients_at(local, sites), ((1, 2), (1, 2)))
+        if quantity == "shear_rate":
             return flow.factors[1] * np.linalg.norm(Q, axis=0)
         law = flow.material.values(sites)
-        if self._quantity == "viscosity":
+        if quantity == "viscosity":
             return flow.factors[0] * law.nu(np.maximum(np.linalg.norm(Q, axis=0), flow.floor))
         viscous = np.tensordot(law.relaxed_stress(Q, flow.floor), frame, (0, 0))
-        return viscous - self._pressure(sites)[:, None, None] * np.eye(frame.shape[1])
+        return viscous - pressure(sites)[:, None, None] * np.eye(frame.shape[1])
 
-    def _pressure(self, sites: ScatteredPoints) -> Reals:
-        return (self._corner_pressures[sites.index] * barycentric(sites.reference)).sum(axis=1)
-
-
-def point_means(cells: Cells, hits: Hits, values: Reals) -> Reals:
-    """The mean of the rows ``values`` over the hits of each point, or NaN for one that has none."""
-    sums = reduced(cells.comm, sum_by(hits.points, values, len(hits.counts)))
-    return sums / np.where(hits.counts > 0, hits.counts, np.nan)[:, None]
+    return values
 
 
-def evaluate(flow: DiscreteFlow, points: Reals, quantity: str) -> Reals:
+def evaluate(flow: Flow, points: Reals, quantity: str) -> Reals:
     """A quantity at ``points``: its mean over the cells that hold a point, or NaN if none does."""
-    cells = flow.discretisation.cells
+    cells = flow.space.cells
     with on_all_ranks(cells.comm):
+        if not isinstance(flow, DiscreteFlow) and str(quantity) not in ("velocity", "pressure"):
+            raise ValueError(
+                f"A saved state has only 'velocity' and 'pressure', not {quantity!r}. "
+                "For more, solve with it as initial."
+            )
         if not isinstance(quantity, str) or quantity not in RANKS:
             raise ValueError(f"quantity must be one of {list(RANKS)}, not {quantity!r}.")
-    hits, probe = locate(cells, points), _Probe(flow, quantity)
+    hits, probe = locate(cells, points), _probe(flow, quantity)
     shape = (cells.dim,) * RANKS[quantity]
     values = np.empty((len(hits.cells), math.prod(shape)))
     with cells.restored(), on_all_ranks(cells.comm):
         for block in blocks(len(values), _BLOCK):
             sites = ScatteredPoints(cells, hits.reference[block], hits.cells[block])
             values[block] = probe(sites).reshape(-1, values.shape[1])
-    return point_means(cells, hits, values).reshape(-1, *shape)
+    sums = reduced(cells.comm, sum_by(hits.points, values, len(hits.counts)))
+    return (sums / np.where(hits.counts > 0, hits.counts, np.nan)[:, None]).reshape(-1, *shape)
+
+
+class FlowHolder(Generic[F]):
+    """What users get in place of a flow, whose arrays are no part of the interface."""
+
+    def __init__(self, flow: F) -> None:
+        self._flow = flow
+
+    def eval(self, points: npt.ArrayLike, quantity: str = "velocity") -> Reals:
+        """Return a quantity at (n, d) ``points``, the same on all ranks; NaN outside the mesh.
+
+        Args:
+            points: The points, the same on all ranks. One between cells gets their mean.
+            quantity: ``"velocity"``, of shape (n, d), or ``"pressure"``, of shape (n,). A solution
+                also has ``"viscosity"``, ``"shear_rate"``, and ``"stress"``, of shape (n, d, d).
+        """
+        points = shared_array(self._flow.space.cells, points, "The array of points")
+        return evaluate(self._flow, points, quantity)
+
+
+def flow_of(holder: FlowHolder[F]) -> F:
+    """The flow of a solution or of a loaded state."""
+    return holder._flow

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
-from prstokes_fenicsx._base.parallel import reduced, total
+from prstokes_fenicsx._base.parallel import anywhere, reduced, total
 from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.normals import Normals
-from prstokes_fenicsx.equations.system import Equations
-from prstokes_fenicsx.equations.terms import AddedForces
-from prstokes_fenicsx.linear.interface import Stress
+from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.equations.discretisation import Discretisation
+from prstokes_fenicsx.equations.terms import Forces
+from prstokes_fenicsx.loads import Load
+from prstokes_fenicsx.meshes.quadrature import simplex_rule
+
+#: The degree for the mean of a given stress on a facet, which only the error estimate needs.
+_MEAN_DEGREE = 4
 
 
 class Reactions:
@@ -26,38 +30,16 @@ class Reactions:
         known: The part that the conditions give, with friction and the added terms.
     """
 
-    def __init__(
-        self,
-        equations: Equations,
-        stresses: Sequence[Stress],
-        p: Reals,
-        added: AddedForces | None = None,
-    ) -> None:
-        self._discretisation, self._p, self.added = equations.discretisation, p, added
-        self._viscous, self._others = equations.parts(stresses)
-        if equations.applied is not None:
-            self._others = (0 if self._others is None else self._others) - equations.applied
-        self.known = equations.tractions.copy()
-        if added is not None:
-            self._others = (0 if self._others is None else self._others) + added.nodal
-            self.known -= added.tractions
-        walls = zip(
-            self._discretisation.conditions.wall_laws,
-            equations.weak_form.traces,
-            stresses[1:],
-            strict=True,
-        )
-        for drag, trace, (factor, slip) in walls:
-            self.known[drag.mask] -= trace.totals(factor * slip)
+    def __init__(self, discretisation: Discretisation, forces: Forces, p: Reals) -> None:
+        """Take the ``forces`` of all terms less the load, and the pressure."""
+        self._discretisation, self._nodal, self._p = discretisation, forces.nodal, p
+        self.known = -np.asarray(forces.tractions)
 
     @cached_property
     def _on_facets(self) -> Reals:
         """The part that each facet's own unknowns carry."""
         discretisation, boundary = self._discretisation, self._discretisation.boundary
-        residual = discretisation.gathered(self._viscous, discretisation.method.viscous)
-        residual = residual + discretisation.pressure_force(self._p)
-        if self._others is not None:
-            residual += discretisation.gathered(self._others, discretisation.method.tested)
+        residual = discretisation.gathered(self._nodal) + discretisation.pressure_force(self._p)
         nodes = discretisation.unknowns.facets[boundary.cell, boundary.side]
         free = discretisation.conditions.constraints(discretisation.unknowns).project(
             residual.copy()
@@ -66,43 +48,38 @@ class Reactions:
         # Where the flux is given, the free direction carries the opening's pressure.
         return whole - free * ~discretisation.conditions.rated[:, None] + self.known
 
-    def _on_rims(self, corners: bool) -> Reals:
+    def _on_edges(self, corners: bool) -> Reals:
         """The part that vertices and edges carry, shared among the facets that constrain them.
 
         Without ``corners``, only the tangential part where the boundary is smooth is counted. At
         a corner, the pressure on one side would pass for shear on the other.
         """
-        discretisation, method, shares = (
-            self._discretisation,
-            self._discretisation.method,
-            np.zeros_like(self.known),
-        )
-        parts = [self._viscous] if method.symmetric else []
-        parts += [] if self._others is None else [self._others]
-        if not parts or method.tested == "cr":
+        discretisation, shares = self._discretisation, np.zeros_like(self.known)
+        space = discretisation.tested
+        if space not in self._nodal or space.element.affine:
             return shares
-        space, residual = discretisation.space(method.tested), np.sum(parts, axis=0)
+        residual = self._nodal[space].copy()
         residual -= discretisation.conditions.constraints(space).project(residual.copy())
         local, holding = space.ghosted(residual), ~discretisation.conditions.free
         if not corners:
             normals = Normals(space, discretisation.boundary, np.ones_like(holding))
-            rim, across = normals.nodes, normals.across
+            nodes, across = normals.nodes, normals.across
             smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5
-            local[rim] = (local[rim] - np.einsum("nij,nj->ni", across, local[rim])) * smooth
+            local[nodes] = (local[nodes] - np.einsum("nij,nj->ni", across, local[nodes])) * smooth
         nodes = discretisation.boundary.nodes(space, holding)[:, :-1]
         shares[holding] = (local[nodes] / space.count(nodes)[nodes, None]).sum(axis=1)
         return shares
 
     def force(self, mask: Mask) -> Reals:
         """The force of the fluid on the selected facets."""
-        totals = self._on_facets + self._on_rims(corners=True)
+        totals = self._on_facets + self._on_edges(corners=True)
         return -reduced(self._discretisation.comm, totals[mask].sum(axis=0))
 
     def mean_pressure(self, mask: Mask) -> float:
         """The mean of -n·σn over the selected facets.
 
-        The rims are left out. Their basis functions have zero mean on each facet, and at a corner
-        the shear on one side would pass for pressure on the other.
+        Vertices and edges are left out. Their basis functions have zero mean on each facet, and at
+        a corner the shear on one side would pass for pressure on the other.
         """
         boundary, comm = self._discretisation.boundary, self._discretisation.comm
         pushes = -(self._on_facets * boundary.normals).sum(axis=1)
@@ -110,10 +87,34 @@ class Reactions:
 
     def shear_stress(self, mask: Mask) -> fem.Function:
         """The tangential force of the fluid per area, averaged from the facets to the vertices."""
-        boundary, p1 = self._discretisation.boundary, self._discretisation.space("p1")
-        force, n = -(self._on_facets + self._on_rims(corners=False))[mask], boundary.normals[mask]
+        boundary, p1 = self._discretisation.boundary, self._discretisation.p1
+        force, n = -(self._on_facets + self._on_edges(corners=False))[mask], boundary.normals[mask]
         shear = force - (force * n).sum(axis=1, keepdims=True) * n
         rows = np.hstack([shear, boundary.areas[mask, None]])
         sums = p1.accumulate(boundary.nodes(p1, mask), rows.repeat(p1.dim, axis=0))[: p1.owned]
         areas = np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
         return p1.function(sums[:, :-1] / areas, "wall_shear_stress")
+
+
+def wanted_tractions(
+    conditions: BoundaryConditions, known: Reals, load: Load | None
+) -> Reals | None:
+    """The mean of A n that the conditions ask for on each facet, up to its normal part.
+
+    A ``StressLoad`` adds G n to the ``known`` integrals of σn. If G has no values on the
+    boundary, nothing is known. Collective.
+    """
+    boundary, natural = conditions.boundary, conditions.slip | conditions.free
+    wanted, dim = known / boundary.areas[:, None], boundary.cells.dim
+    if load is None or not anywhere(boundary.comm, natural):
+        return wanted
+    rule = simplex_rule(dim - 1, _MEAN_DEGREE)
+    sites = boundary.sites(natural, rule.barycentric)
+    fields = [field for part in load.summands() for field in part.integrands(boundary.cells)]
+    for field in (field for field in fields if len(field.shape) == 2):
+        try:
+            G = field.sample(sites).reshape(dim, dim, *sites.shape) @ rule.weights
+        except ValueError:  # It is singular there, or lives on a quadrature element.
+            return None
+        wanted[natural] += np.einsum("ijf,fj->fi", G, boundary.normals[natural])
+    return wanted

@@ -30,7 +30,7 @@ def _rises(flow: DiscreteFlow, starts: Reals, ends: Reals) -> Reals:
 
 def _origins(flow: DiscreteFlow) -> Mask:
     """The owned vertices at which ψ = 0: in each piece, the lowest of the leftmost."""
-    p1, pieces = flow.discretisation.space("p1"), flow.discretisation.conditions.pieces
+    p1, pieces = flow.discretisation.p1, flow.discretisation.conditions.pieces
     piece, chosen = pieces.of_node(p1)[: p1.owned], np.ones(p1.owned, dtype=bool)
     for x in p1.coordinates().T:
         least = np.full(pieces.count, np.inf)
@@ -42,7 +42,7 @@ def _origins(flow: DiscreteFlow) -> Mask:
 
 def _at_vertices(flow: DiscreteFlow) -> Reals:
     """ψ at the corners of each cell, from the fluxes through the edges by least squares."""
-    p1, ends, owner = flow.discretisation.space("p1"), facet_vertices(2), Owner()
+    p1, ends, owner = flow.discretisation.p1, facet_vertices(2), Owner()
     corners, comm = np.eye(3)[:, 1:], p1.comm
     fluxes = _rises(flow, corners[ends[:, 0]], corners[ends[:, 1]])
     edges, origins = p1.numbers[p1.nodes[:, ends]], p1.numbers[: p1.owned][_origins(flow)]

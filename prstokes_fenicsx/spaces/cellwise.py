@@ -15,8 +15,9 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
+from prstokes_fenicsx._base.jit import compile_form
 from prstokes_fenicsx._base.types import Indices, Reals, override
 from prstokes_fenicsx.meshes.quadrature import (
     SIMPLEX,
@@ -114,6 +115,7 @@ class CellwiseSpace:
 
     Attributes:
         test: The test function.
+        mixing: On each cell, the map from a node's unknowns to those of the Piola basis.
     """
 
     def __init__(self, space: Space, table: Callable[[Reals], Reals] | None = None) -> None:
@@ -128,7 +130,7 @@ class CellwiseSpace:
         self._V = fem.FunctionSpace(msh, element, fem.functionspace(msh, counter)._cpp_object)
         self._dofs = self._V.dofmap.list[: self._cells.count]
         assert np.array_equal(self._dofs.ravel(), np.arange(self._dofs.size))
-        self._mixing = self._cells.inverses * self._cells.determinants[:, None, None]
+        self.mixing = self._cells.inverses * self._cells.determinants[:, None, None]
         self.test = ufl.TestFunction(self._V)
 
     def _by_cell(self, array: Reals) -> Reals:
@@ -142,27 +144,39 @@ class CellwiseSpace:
     def assign(self, function: fem.Function, local: Reals) -> None:
         """Give ``function`` the nodal values ``local``."""
         nodal = local[self.space.nodes]
-        self._by_cell(function.x.array)[:, : nodal.shape[1]] = nodal @ self._mixing.mT
+        self._by_cell(function.x.array)[:, : nodal.shape[1]] = nodal @ self.mixing.mT
 
     @np.errstate(invalid="ignore")
     def vectors(self, form: fem.Form) -> Reals:
         """A linear form's values, by cell, node and direction."""
         array = np.zeros(self._V.dofmap.list.size)
         fem.assemble_vector(array, form)
-        return self._by_cell(array) @ self._mixing
+        return self._by_cell(array) @ self.mixing
+
+
+class CellMatrices:
+    """A compiled bilinear form on a cellwise space. It may be empty."""
+
+    def __init__(self, cellwise: CellwiseSpace, form: ufl.Form) -> None:
+        self._cellwise = cellwise
+        self._form = None if form.empty() else compile_form(cellwise.space.comm, form)
+        self._storage = None if self._form is None else fem.create_matrix(self._form)
 
     @np.errstate(invalid="ignore")
-    def matrices(self, form: fem.Form, storage: la.MatrixCSR) -> tuple[Indices, Reals]:
-        """The cells that a bilinear form touches, and their matrices without the bubble.
-
-        The matrices are by cell, test node, trial node, and the two directions.
-        """
+    def __call__(self) -> tuple[Indices, Reals]:
+        """The cells that it touches, and their matrices: (cells, nodes, nodes, dim, dim)."""
+        space, storage = self._cellwise.space, self._storage
+        dim, nodes = space.dim, space.element.size
+        if storage is None:
+            return np.zeros(0, int), np.zeros((0, nodes, nodes, dim, dim))
         storage.set_value(0.0)
-        fem.assemble_matrix(storage, form)
-        dim, size, nodes = self.space.dim, self._size, self.space.element.size
-        index = np.flatnonzero(np.diff(storage.indptr[: self._dofs.size + 1 : size]))
+        fem.assemble_matrix(storage, self._form)
+        size = (nodes + 1) * dim
+        index = np.flatnonzero(np.diff(storage.indptr[: space.cells.count * size + 1 : size]))
         entries = storage.data[: len(index) * size**2].reshape(-1, nodes + 1, dim, nodes + 1, dim)
-        mixing = self._mixing[index]
+        mixing = self._cellwise.mixing[index]
         mixed = mixing.mT[:, None] @ entries[:, :-1, :, :-1].reshape(-1, nodes, dim, nodes * dim)
         mixed = mixed.reshape(-1, nodes * dim * nodes, dim) @ mixing
-        return index, mixed.reshape(-1, nodes, dim, nodes, dim).transpose(0, 1, 3, 2, 4)
+        # The derivative of |u| u is zero at rest, but UFL's formula for it is 0/0.
+        np.nan_to_num(mixed, copy=False, posinf=0.0, neginf=0.0)
+        return index, mixed.reshape(-1, nodes, dim, nodes, dim).swapaxes(2, 3)

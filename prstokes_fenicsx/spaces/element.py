@@ -14,7 +14,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.meshes.quadrature import (
     SIMPLEX,
     barycentric,
@@ -79,8 +79,11 @@ class Element:
     Attributes:
         ufl: The vector element of the uncorrected space.
         size: The number of nodes.
+        degree: The highest degree of its polynomials.
+        continuous: Whether its functions are.
         affine: Whether gradients are constant, so that there is nothing to correct.
         on_facet: For each facet, the nodes on its closure: vertices, edges, the facet itself.
+        trace_nodes: For each facet, the nodes whose basis functions are not zero on it.
         roles: Where those stand in the full list of a facet's vertices, edges and mean.
         positions: Barycentric coordinates of the nodes.
         correction: Its coefficients, by monomial, component, node and direction.
@@ -88,7 +91,7 @@ class Element:
 
     def __init__(self, dim: int, kind: Kind) -> None:
         self.dim, self.kind = dim, kind
-        self.affine = kind in ("cr", "p1")
+        self.affine, self.continuous = kind in ("cr", "p1"), kind != "cr"
         if self.affine:
             family = "CR" if kind == "cr" else "Lagrange"
             self.ufl = basix.ufl.element(family, SIMPLEX[dim], 1, shape=(dim,))
@@ -96,7 +99,10 @@ class Element:
             self.ufl = _bubble_element(dim, kind)
         self._scalar = self.ufl.basix_element
         self.size: int = self._scalar.dim
+        self.degree: int = self._scalar.embedded_superdegree
         self.on_facet = np.array(self._scalar.entity_closure_dofs[dim - 1])
+        everywhere = np.tile(np.arange(self.size), (dim + 1, 1))
+        self.trace_nodes = self.on_facet if self.continuous else everywhere
         roles = {"cr": [-1], "p1": range(dim), "smoothed": [*range(dim), -1]}
         self.roles = np.array(roles.get(kind, range(self.on_facet.shape[1])))
         entities = [e for group in basix.topology(SIMPLEX[dim]) for e in group]
@@ -105,6 +111,10 @@ class Element:
         self.positions = np.array([np.eye(dim + 1)[e].mean(axis=0) for e, has in pairs if has])
         self.flux_nodes = np.array(self._scalar.entity_dofs[dim - 1], dtype=np.int32).ravel()
         self.correction = None if self.affine else self._corrections()
+
+    def common_nodes(self, other: Element) -> Mask:
+        """Which nodes are also nodes of ``other``: (nodes, other's nodes)."""
+        return np.asarray(np.isclose(self.positions[:, None], other.positions).all(axis=2))
 
     def shapes(self, points: Reals) -> Reals:
         """The scalar shape functions, by point and node. On facets they need no correction."""

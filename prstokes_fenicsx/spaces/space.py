@@ -11,7 +11,7 @@ from dolfinx import fem, la
 from prstokes_fenicsx._base.parallel import Route, on_all_ranks
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import CellPoints, Cells, ScatteredPoints
-from prstokes_fenicsx.meshes.quadrature import Rule
+from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
 from prstokes_fenicsx.spaces.element import Element
 
 
@@ -106,6 +106,16 @@ class Space:
         """How often each local node occurs in ``nodes`` on all ranks together."""
         return self.accumulate(nodes, np.ones((nodes.size, 1)))[:, 0]
 
+    def node_means(self, values: Reals) -> Reals:
+        """Average ``values``, (cells, nodes) or (cells, 1), around each node: (cells, nodes)."""
+        rows = np.stack(np.broadcast_arrays(values, np.ones(self.nodes.shape)), axis=2)
+        sums = self.accumulate(self.nodes, rows)[self.nodes]
+        return sums[..., 0] / sums[..., 1]
+
+    def rule(self, degree: int) -> Rule:
+        """A rule of ``degree`` on each cell, or on each sub-simplex if the element needs that."""
+        return (simplex_rule if self.element.affine else split_rule)(self.dim, degree)
+
     def coordinates(self) -> Reals:
         """The position of each owned node; on a periodic seam, the lowest of the leftmost."""
         x = self.element.positions @ self.cells.corners
@@ -145,6 +155,15 @@ class Space:
         if table.ndim == 4:
             return values @ jacobians.transpose(0, 2, 1)
         return jacobians[:, None] @ values @ self.cells.inverses[index][:, None]
+
+    def basis(self, table: Reals, index: Indices) -> Reals:
+        """The basis functions in the cells ``index``: (cells, points, dim, cell's unknowns).
+
+        ``table`` has Φ at each cell's own points.
+        """
+        J, K = self.cells.jacobians[index], self.cells.inverses[index]
+        mapped = np.einsum("cia,cqanb,cbj->cqinj", J, table, K, optimize=True)
+        return mapped.reshape(*table.shape[:3], self.element.size * self.dim)
 
     def values_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
         """The function with the nodal values ``local``, by point and component."""

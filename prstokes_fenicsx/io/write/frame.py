@@ -16,7 +16,6 @@ from prstokes_fenicsx._base.types import Indices, Reals, Table
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
-from prstokes_fenicsx.postprocess.pressure import vertex_means
 
 #: The edges of VTK's and XDMF's quadratic cells, in their order. A triangle has the first three.
 _VTK_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
@@ -153,7 +152,7 @@ def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
     velocity[:, :corners] = unknowns[:, :corners]  # The same, without round-off.
     with cells.restored():  # The law's coefficients may depend on the coordinates.
         viscosity, shear_rate = flow.cell_means()
-    pressure = piece.nodes @ vertex_means(flow.discretisation, flow.pressure)[..., None]
+    pressure = piece.nodes @ flow.discretisation.p1.node_means(flow.pressure)[..., None]
     return Frame(
         piece,
         time,

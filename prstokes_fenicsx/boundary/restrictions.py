@@ -1,0 +1,42 @@
+"""What the boundary conditions ask of a correction, as projections."""
+
+from __future__ import annotations
+
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.boundary.flow_rates import FlowRates
+from prstokes_fenicsx.boundary.free_motions import Deflation
+from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.spaces.space import Space
+
+
+class Restrictions:
+    """A correction has no constrained components, free rigid motions or given fluxes.
+
+    Vectors are flat owned arrays of the unknowns ``space``.
+
+    Attributes:
+        deflate: Removes free rigid motions, if there are any, from a velocity or from a force.
+        rates: The given fluxes, if any. The equations hold up to a pressure on each such opening.
+    """
+
+    def __init__(self, space: Space, given: GivenVelocity, deflate: Deflation | None) -> None:
+        self._conditions = conditions = given.conditions
+        self._constraints, self.deflate = conditions.constraints(space), deflate
+        masks = conditions.constrained
+        self.rates = FlowRates(space, given, masks, deflate) if masks else None
+
+    def admissible(self, u: Reals) -> Reals:
+        """A velocity, made a correction."""
+        u = self._constraints.project(u.copy()).ravel()
+        u = self.deflate(u, False) if self.deflate else u
+        return self.rates.project(u) if self.rates else u
+
+    def without_openings(self, force: Reals) -> Reals:
+        """A force without the part that the pressures of the given fluxes take up."""
+        return self.rates.project(force, transpose=True) if self.rates else force
+
+    def compatible(self, inflow: Reals) -> Reals:
+        """The ``inflow`` of each cell, without the part that no velocity can balance."""
+        pieces = self._conditions.pieces
+        excess = pieces.sum(inflow) / pieces.volumes * self._conditions.sealed
+        return inflow - excess[pieces.of_cell] * self._constraints.space.cells.volumes
