@@ -7,13 +7,14 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import FieldLike, Reals, override
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.meshes.cells import CellPoints, Cells
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells, ScatteredPoints
 from prstokes_fenicsx.meshes.quadrature import Rule
 from prstokes_fenicsx.meshes.search import locate, shared_array
 from prstokes_fenicsx.spaces.centroid_hat import load_work, point_work
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 
 #: Returns the load's work with the present data: the owned array of ⟨f, v⟩ for the basis functions
 #: v, and the work on the hat function of each cell's centroid, as in ``spaces.centroid_hat``.
@@ -88,7 +89,7 @@ def _integral(field: Field, space: Space, rule: Rule) -> Work:
 
         def values(sites: CellPoints) -> Reals:
             data = field.values(sites)
-            bubbles[sites.index] = load_work(data, rule, space.cells.inverses[sites.index])
+            bubbles[sites.index] = load_work(data, rule, sites.inverses)
             return data
 
         return space.integrate(values, rule, gradient=len(field.shape) == 2), bubbles
@@ -155,7 +156,7 @@ class PointForces(Load):
             raise ValueError(f"The point {outside} of PointForces lies outside the mesh.")
         # A point between cells is shared equally among them, whichever ranks they are on.
         shares = (forces / hits.counts[:, None])[hits.points]
-        basis = space.basis(space.element.values(hits.reference)[:, None], hits.cells)[:, 0]
+        basis = space.basis(ScatteredPoints(cells, hits.reference, hits.cells))[:, 0]
         moments = np.einsum("pi,pik->pk", shares, basis).reshape(-1, space.dim)
         nodal = space.summed(sum_by(space.nodes[hits.cells], moments, space.local))
         bubbles = point_work(cells, hits.cells, hits.reference, shares)

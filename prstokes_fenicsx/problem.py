@@ -14,7 +14,7 @@ from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import FieldLike, Names, Reals
 from prstokes_fenicsx.conditions import Condition
 from prstokes_fenicsx.equations.assembler import Assembler
-from prstokes_fenicsx.equations.discretisation import Discretisation
+from prstokes_fenicsx.equations.discretisation import Discretisation, discretise
 from prstokes_fenicsx.equations.extra import ExtraFunction
 from prstokes_fenicsx.equations.methods import METHODS
 from prstokes_fenicsx.equations.stepping import (
@@ -145,7 +145,7 @@ class StokesProblem:
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
         self._added = density, extra
-        self._build(Discretisation(cells, chosen, bcs, facet_tags, names, degree))
+        self._build(discretise(cells, chosen, bcs, facet_tags, names, degree))
         self._groups = NamedTags(facet_tags, dict(names or {}))
 
     def _build(self, discretisation: Discretisation) -> None:

@@ -150,13 +150,11 @@ class Solution(FlowHolder[DiscreteFlow]):
 
     def velocity_error(self, exact: FieldLike) -> float:
         """Return the paper's natural distance ‖F(Q(exact)) - F(Q(u_h))‖ for this method."""
-        with self._cells.restored():
-            return errors.velocity_error(self._flow, exact)
+        return errors.velocity_error(self._flow, exact)
 
     def pressure_error(self, exact: FieldLike) -> float:
         """Return the error in L^r', up to a constant wherever that is undetermined."""
-        with self._cells.restored():
-            return errors.pressure_error(self._flow, exact)
+        return errors.pressure_error(self._flow, exact)
 
     @cached_property
     def _estimate(self) -> Estimate:

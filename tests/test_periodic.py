@@ -81,7 +81,7 @@ def test_corners_and_edges_are_joined_along_oblique_shifts(dim, directions):
     assert np.dot(counts, (-1) ** np.arange(dim + 1)) == 0  # Euler's number of a ring or torus.
     assert is_periodic(msh)
     assert not is_periodic(plain)
-    assert entity_counts(joined_mesh(WORLD, mesh_arrays(msh))) == counts
+    assert entity_counts(joined_mesh(WORLD, mesh_arrays(Cells(msh)))) == counts
 
 
 def test_a_hexagon_has_three_shifts_in_the_plane():

@@ -113,7 +113,7 @@ def test_libraries_are_needed_only_by_their_formats(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "meshio", None)
     monkeypatch.setitem(sys.modules, "h5py", None)
     assert_is_box(read("box.msh.gz", gzip.compress(gmsh_bytes(box(2)))), 2)
-    with pytest.raises(ImportError, match="pip install meshio"):
+    with pytest.raises(ImportError, match="meshio"):
         read("mmg.mesh", SQUARES["mmg.mesh"].encode())
 
 

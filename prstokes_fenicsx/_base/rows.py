@@ -6,9 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx.common import IndexMap
 
-from prstokes_fenicsx._base.parallel import Route, offset
-from prstokes_fenicsx._base.types import Table
+from prstokes_fenicsx._base.parallel import Route, offset, owners
+from prstokes_fenicsx._base.types import Indices, Reals, Table
 
 Integers = npt.NDArray[np.int64]
 
@@ -81,3 +82,35 @@ def look_up(
     table = np.full(len(first), missing, dtype=np.int64)
     table[labels[: len(stored)]] = store.send(values)
     return ask.answer(table[labels[len(stored) :]])
+
+
+def global_numbers(index_map: IndexMap) -> Integers:
+    """The global number of each local index."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def rows_at(comm: MPI.Comm, rows: Table, numbers: Indices) -> Table:
+    """The rows with the given global ``numbers``, of a table of which each rank has a run."""
+    wanted, places = np.unique(numbers.astype(np.int64), return_inverse=True)
+    route = Route(comm, owners(comm, len(rows), wanted))
+    found = route.answer(rows[route.send(wanted) - offset(comm, len(rows))])
+    return found[places.reshape(numbers.shape)]
+
+
+def sum_by(index: Indices, values: Reals, count: int) -> Reals:
+    """Add each row of ``values`` to row ``index`` of an array of ``count`` rows, on this rank."""
+    columns = values.reshape(index.size, values.shape[-1]).T
+    sums = [np.bincount(index.ravel(), column, count) for column in columns]
+    return np.stack(sums, axis=1).astype(float, copy=False)
+
+
+def totals_by_key(comm: MPI.Comm, keys: Indices, rows: Reals) -> Reals:
+    """For each of ``rows``, the sum of those on all ranks that have its key."""
+    route = Route(comm, keys % comm.size)
+    known, group = np.unique(route.send(keys), return_inverse=True)
+    return route.answer(sum_by(group, route.send(rows), len(known))[group])
+
+
+def in_three_dimensions(vectors: Reals) -> Reals:
+    """Pad rows with zeros, since DOLFINx's and VTK's points have three components."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

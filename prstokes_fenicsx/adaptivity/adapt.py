@@ -15,7 +15,7 @@ from prstokes_fenicsx.adaptivity.marking import Marking
 from prstokes_fenicsx.adaptivity.refinement import TaggedMesh, refined
 from prstokes_fenicsx.adaptivity.snapping import Snap
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.meshes.periodic import check_tags
+from prstokes_fenicsx.meshes.tags import check_tags
 from prstokes_fenicsx.postprocess.probes import flow_of
 from prstokes_fenicsx.problem import StokesProblem, mesh_of
 from prstokes_fenicsx.solution import Solution, estimate_of

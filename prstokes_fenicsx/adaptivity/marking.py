@@ -43,22 +43,15 @@ class Marking:
     """
 
     def __init__(self, discretisation: Discretisation, squares: Reals) -> None:
-        self._discretisation, self._cells, self._squares = (
-            discretisation,
-            discretisation.cells,
-            squares,
-        )
-        order = 2 if discretisation.method.unknowns == "full" else 1
-        self._rate = 2 * order / self._cells.dim
-        self._sum, self.count = (
-            total(discretisation.comm, squares),
-            int(total(discretisation.comm, len(squares))),
-        )
+        self._cells, self._p1, self._squares = discretisation.cells, discretisation.p1, squares
+        self._rate = 2 * discretisation.unknowns.element.order / self._cells.dim
+        self._sum = total(self._cells.comm, squares)
+        self.count = int(total(self._cells.comm, len(squares)))
         self._weights = (squares * self.count / self._sum) ** (1 / (1 + self._rate))
 
     def _least_parts(self, enough: Callable[[Reals], bool]) -> Reals:
         """The coarsest plan that is ``enough``, as the number of parts of each cell."""
-        low, high = 1e-6, 1e6
+        low, high = 1e-6, 1e6  # The factor on the weights, whose typical size is one.
         for _ in range(14):  # That finds the factor within 0.2%.
             middle = (low * high) ** 0.5
             fine = enough(np.maximum(middle * self._weights, 1))
@@ -74,8 +67,9 @@ class Marking:
     def cells_to_add(self, reduction: float, growth: float) -> float:
         """How many cells the next round adds, on the way to the error's ``reduction``.
 
-        The rounds that it needs, at no more than ``growth``, are all to grow alike. A round that
-        promises twice the best rate has its error in a few cells, and leaves the others for later.
+        Each round multiplies the cells by the same factor, of at most ``growth``. But where the
+        error sits in a few cells, refining only those gains much. So a round stops adding cells
+        once it is expected to gain twice as much as smooth flows do at that ``growth``.
         """
         needed = self._growth(reduction)
         rounds = max(math.ceil(math.log(needed, growth)), 1)
@@ -89,9 +83,8 @@ class Marking:
         # The typical η² is the one that all cells would have, were the error evenly spread.
         typical = total(comm, self._weights) / self.count
         levels = (1 + self._rate) * np.log((self._weights / typical).clip(1e-10))
-        p1 = self._discretisation.p1
-        around = p1.node_means(levels[:, None])
-        wider = p1.node_means(around.mean(axis=1, keepdims=True))
+        around = self._p1.node_means(levels[:, None])
+        wider = self._p1.node_means(around.mean(axis=1, keepdims=True))
         excess = (around - np.log(_OUTLIER)).clip(0) * (around - wider > np.log(_PEAK))
         halvings = excess / np.log(_SINGULAR_GAIN)
         return Sizes(volumes, volumes[:, None] / 2 ** (dim * halvings))

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx import la, mesh
+from dolfinx import mesh
 
 from prstokes_fenicsx._base.parallel import anywhere, largest, total
+from prstokes_fenicsx._base.rows import rows_at
 from prstokes_fenicsx._base.types import Indices, Mask, Table
 from prstokes_fenicsx.adaptivity.marking import Sizes
 from prstokes_fenicsx.adaptivity.snapping import Snap, snap_vertices
-from prstokes_fenicsx.meshes.arrays import rows_at
+from prstokes_fenicsx.meshes.arrays import ghosted_partitioner
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX, barycentric
 from prstokes_fenicsx.meshes.tags import table_tags, tag_table
@@ -25,13 +26,6 @@ _DEPTH = 8
 #: A cell is not cut once its longest edge is this share of its coordinates: its parts' shapes
 #: would be left with few digits.
 _FINEST = 1e-10
-
-
-def _entities(cells: Cells, dim: int) -> Indices:
-    """The edges or facets of each owned cell."""
-    topology, width = cells.msh.topology, len(basix.topology(SIMPLEX[cells.dim])[dim])
-    topology.create_entities(dim)
-    return np.asarray(topology.connectivity(cells.dim, dim).array).reshape(-1, width)[: cells.count]
 
 
 @dataclass(frozen=True)
@@ -88,22 +82,11 @@ class _Descent:
 
 def _marked_edges(cells: Cells, whole: Mask, halved: Mask) -> Indices:
     """All edges of the cells ``whole``, and the longest edge of the cells ``halved``."""
-    edges = _entities(cells, 1)
+    edges = cells.entities(1)[: cells.count]
     ends = np.array(basix.topology(SIMPLEX[cells.dim])[1])
     vectors = np.diff(cells.corners[halved][:, ends], axis=2)[:, :, 0]
     longest = np.einsum("cei,cei->ce", vectors, vectors).argmax(axis=1)
     return np.union1d(edges[whole], edges[np.flatnonzero(halved), longest]).astype(np.int32)
-
-
-def _outer_facets(cells: Cells) -> Mask:
-    """Which facets of each owned cell are on the boundary."""
-    dim = cells.dim - 1
-    facets = _entities(cells, dim)
-    counts = la.vector(cells.msh.topology.index_map(dim))
-    np.add.at(counts.array, facets, 1)
-    counts.scatter_reverse(la.InsertMode.add)
-    counts.scatter_forward()
-    return np.asarray(counts.array[facets] == 1)
 
 
 def _cut(
@@ -111,15 +94,15 @@ def _cut(
 ) -> tuple[TaggedMesh, Sizes]:
     """Bisect ``edges``, and what conformity needs. With ``share``, partition the mesh anew."""
     msh, option = tagged.msh, mesh.RefinementOption.parent_cell
-    mode = mesh.GhostMode.shared_facet  # DOLFINx adds these ghosts when it does not partition, too.
-    chosen = {"partitioner": mesh.create_cell_partitioner(mode, 2)} if share else {}
+    # DOLFINx adds ghost cells across facets when it does not partition, too.
+    chosen = {"partitioner": ghosted_partitioner()} if share else {}
     new, parents, _ = mesh.refine(msh, edges, option=option, **chosen)
     new.name = msh.name
     descent = _Descent(tagged.cells, new, np.asarray(parents, dtype=np.int64))
     facet_tags, cell_tags = descent.tags(tagged.facet_tags), descent.tags(tagged.cell_tags)
     cells, count = descent.cells, descent.cells.count
     if snap is not None:
-        snap_vertices(cells, descent.weights[:count].max(axis=2) < 1, _outer_facets(cells), snap)
+        snap_vertices(cells, descent.weights[:count].max(axis=2) < 1, cells.exterior, snap)
         cells = Cells(new)
     result = TaggedMesh(cells, facet_tags, cell_tags)
     rows, weights = descent.inherited(np.column_stack(sizes))[:count], descent.weights[:count]

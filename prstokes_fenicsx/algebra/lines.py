@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prstokes_fenicsx._base.graphs import Partners
 from prstokes_fenicsx._base.parallel import Route, anywhere, owners
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.spaces.space import Space
@@ -24,6 +25,10 @@ LONGEST = {2: 2048, 3: 24}
 #: A vertex counts once more for each so many cells at it, as on the axis of a pipe. That is twice
 #: the usual number.
 _CROWDED = {2: 12, 3: 48}
+
+#: It makes every grade of a length positive. Its fraction keeps the lengths of a regular mesh,
+#: which are often powers of two, away from the border between two grades.
+_GRADE_SHIFT = 1024.1
 
 _NONE = np.iinfo(np.int64).max
 
@@ -67,9 +72,11 @@ def _bridges(p1: Space, cr: Space) -> tuple[Indices, Indices, Indices, Reals]:
     corners, numbers = cells.corners[flat], p1.numbers[p1.nodes[flat]].ravel()
     x = (corners - corners.mean(axis=1, keepdims=True)).reshape(-1, p1.dim) * (1 + 1 / p1.dim)
     mine = np.column_stack([x, numbers, diameters])
-    theirs = cr.accumulate(cr.nodes[flat], mine)[cr.nodes[flat].ravel()] - mine
+    partners = Partners(cr.comm, cr.nodes[flat].ravel(), cr.numbers)
+    theirs = partners(mine)
     lengths = np.linalg.norm(theirs[:, :-2] - x, axis=1)
-    short = np.flatnonzero(lengths < SHORT * np.minimum(diameters, theirs[:, -1]))
+    limits = SHORT * np.minimum(diameters, theirs[:, -1])
+    short = np.flatnonzero(partners.paired & (lengths < limits))
     cell, apex = np.divmod(short, p1.dim + 1)
     return flat[cell], apex, theirs[short, -2].astype(np.int64), lengths[short]
 
@@ -80,8 +87,9 @@ def _keys(ends: Indices, lengths: Reals) -> Indices:
     Lengths within a fifth of each other count as equal, and a hash of the ends decides. Else a
     line of slowly growing edges would take a round for each of them.
     """
-    grade = np.floor(4 * np.log2(lengths.clip(1e-70)) + 1024.1).astype(np.int64)
+    grade = np.floor(4 * np.log2(lengths.clip(1e-70)) + _GRADE_SHIFT).astype(np.int64)
     low, high = np.sort(ends, axis=0).astype(np.uint64)
+    # The multipliers are those of the SplitMix64 hash.
     scrambled = (low * np.uint64(0x9E3779B97F4A7C15) ^ high) * np.uint64(0xBF58476D1CE4E5B9)
     return grade << 48 | (scrambled >> np.uint64(16)).astype(np.int64)
 

@@ -15,6 +15,17 @@ from prstokes_fenicsx.spaces.space import Space
 _ROUND_OFF = 1e-12
 
 
+def numbered(graph: sparse.csr_array) -> sparse.csr_array:
+    """Give each entry of a ``graph`` its own place for a value, row by row."""
+    graph.sort_indices()
+    return sparse.csr_array((np.arange(graph.nnz), graph.indices, graph.indptr), graph.shape)
+
+
+def places_in(pattern: sparse.csr_array, rows: Indices, columns: Indices) -> Indices:
+    """The places of some entries of a numbered ``pattern``."""
+    return np.asarray(pattern[rows, columns]) if len(rows) else np.zeros(0, dtype=int)
+
+
 class Pattern:
     """The d × d blocks that couple the local nodes of ``space`` within the owned cells.
 
@@ -31,19 +42,18 @@ class Pattern:
         starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
         flags, shape = np.ones(nodes.size, dtype=bool), (len(nodes), self.space.local)
         incidence = sparse.csr_array((flags, nodes.ravel(), starts), shape)
-        graph = sparse.csr_array(incidence.T @ incidence)
-        graph.sort_indices()
-        numbers = np.arange(graph.nnz, dtype=np.int32)
-        return sparse.csr_array((numbers, graph.indices, graph.indptr), graph.shape)
+        return numbered(sparse.csr_array(incidence.T @ incidence))
 
     @cached_property
     def places(self) -> Indices:
-        """The number of each block, by cell, test node and trial node."""
+        """The number of each block: (cells, test nodes, trial nodes)."""
         nodes = self.space.nodes
         places = np.empty((*nodes.shape, nodes.shape[1]), dtype=np.int32)
         for block in blocks(len(nodes)):
             rows, columns = np.broadcast_arrays(nodes[block, :, None], nodes[block, None])
-            places[block] = self.numbers[rows.ravel(), columns.ravel()].reshape(rows.shape)
+            places[block] = places_in(self.numbers, rows.ravel(), columns.ravel()).reshape(
+                rows.shape
+            )
         return places
 
 

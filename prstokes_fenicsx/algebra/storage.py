@@ -20,6 +20,7 @@ from prstokes_fenicsx._base.native import aligned_zeros
 from prstokes_fenicsx._base.parallel import offset
 from prstokes_fenicsx._base.petsc import Owner
 from prstokes_fenicsx._base.types import Indices, Reals
+from prstokes_fenicsx.algebra.pattern import numbered, places_in
 
 
 class Blocks(NamedTuple):
@@ -40,14 +41,7 @@ class Blocks(NamedTuple):
 
 
 def _pattern(rows: Indices, columns: Indices, shape: tuple[int, int]) -> sparse.csr_array:
-    """The distinct pairs, each with its own position for a value."""
-    pattern = sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape)
-    pattern.data = np.arange(pattern.nnz)
-    return pattern
-
-
-def _positions(pattern: sparse.csr_array, rows: Indices, columns: Indices) -> Indices:
-    return np.asarray(pattern[rows, columns]) if len(rows) else np.zeros(0, dtype=int)
+    return numbered(sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape))
 
 
 class Storage:
@@ -84,9 +78,9 @@ class Storage:
             for a, b in zip(pairs, extra, strict=True)
         )
         pattern = _pattern(rows, columns, (int(rows.max(initial=-1)) + 1,) * 2)
-        self._lower_positions = _positions(pattern, *extra)
+        self._lower_positions = places_in(pattern, *extra)
         self._upper = np.flatnonzero(inside & (local >= given.rows) & (not symmetric))
-        self._upper_positions = _positions(pattern, local[self._upper], given.rows[self._upper])
+        self._upper_positions = places_in(pattern, local[self._upper], given.rows[self._upper])
         self.starts, self.columns = (
             pattern.indptr.astype(np.int64),
             pattern.indices.astype(np.int32),
@@ -97,7 +91,7 @@ class Storage:
         self.interface, i = np.unique(given.rows[self._outside], return_inverse=True)
         self.ghosts, j = np.unique(given.columns[self._outside], return_inverse=True)
         pattern = _pattern(i, j, (len(self.interface), len(self.ghosts)))
-        self._outside_positions = _positions(pattern, i, j)
+        self._outside_positions = places_in(pattern, i, j)
         arrays = np.zeros((pattern.nnz, size, size)), pattern.indices, pattern.indptr
         self.coupling = sparse.bsr_array(arrays, tuple(size * n for n in pattern.shape))
 

@@ -9,6 +9,8 @@ from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.pieces import Pieces
 
+#: The share of the flux that may be out of balance. Quadrature leaves less than the first, which
+#: is repaired in silence. A coarse polygon for a round inlet leaves up to the second.
 SILENT, REFUSED = 1e-6, 0.05
 
 
@@ -20,9 +22,9 @@ def balanced(means: Reals, boundary: Boundary, pieces: Pieces, closed: Mask) -> 
     piece = pieces.of_cell[boundary.cell]
     speed = (means * boundary.normals).sum(axis=1)
     parts = np.stack([(-speed).clip(0), speed.clip(0), np.linalg.norm(means, axis=1)], axis=1)
-    inflow, outflow, reach = pieces.sum(parts * boundary.areas[:, None], piece).T
+    inflow, outflow, gross = pieces.sum(parts * boundary.areas[:, None], piece).T
     excess = np.where(closed, outflow - inflow, 0)
-    matters = np.abs(excess) > 100 * boundary.cells.round_off * reach
+    matters = np.abs(excess) > 100 * boundary.cells.round_off * gross
     share = np.abs(excess) / np.where(matters, np.maximum(inflow, outflow), np.inf)
     worst = share.argmax()
     if share[worst] >= SILENT:

@@ -17,7 +17,7 @@ def constraints(
     boundary: Boundary,
     fixed: Mask,
     wall: Normals | None = None,
-    mouth: Normals | None = None,
+    opening: Normals | None = None,
 ) -> Constraints:
     """Constrain the nodes of ``space``.
 
@@ -26,7 +26,7 @@ def constraints(
         boundary: The boundary.
         fixed: The facets with a given velocity.
         wall: The normals of the facets with a given normal velocity, if there are any.
-        mouth: Those of the facets with no tangential velocity.
+        opening: Those of the facets with no tangential velocity.
     """
     identity = np.eye(space.dim)
     index = np.zeros(space.local, dtype=np.int32)
@@ -37,14 +37,14 @@ def constraints(
         table = np.concatenate(
             [table, along * (np.trace(along, axis1=1, axis2=2) > 0.5)[:, None, None]]
         )
-    if mouth is not None:
+    if opening is not None:
         # Where an opening meets a slip wall, its normal is turned into the wall, which stays tight.
-        along = table[index[mouth.nodes]]
-        free = along @ mouth.across @ along
+        along = table[index[opening.nodes]]
+        free = along @ opening.across @ along
         size = np.trace(free, axis1=1, axis2=2)
-        moves = (np.trace(mouth.across, axis1=1, axis2=2) < 1.5) & (size > np.cos(CORNER) ** 2)
-        index[mouth.nodes] = FIXED
-        index[mouth.nodes[moves]] = len(table) + np.arange(moves.sum())
+        moves = (np.trace(opening.across, axis1=1, axis2=2) < 1.5) & (size > np.cos(CORNER) ** 2)
+        index[opening.nodes] = FIXED
+        index[opening.nodes[moves]] = len(table) + np.arange(moves.sum())
         table = np.concatenate([table, free[moves] / size[moves, None, None]])
     index[space.count(boundary.nodes(space, fixed)) > 0] = FIXED
     return Constraints(space, index, table)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
@@ -11,11 +10,13 @@ import numpy as np
 from dolfinx import mesh
 
 from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks, warn
+from prstokes_fenicsx._base.rows import in_three_dimensions, sum_by
 from prstokes_fenicsx._base.types import Indices, Mask, Names, Place, Reals
 from prstokes_fenicsx.fields.field import is_function_of_x
 from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import facet_vertices, on_facets
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.meshes.tags import check_tags
+from prstokes_fenicsx.spaces.space import Space
 
 
 def _checked_names(names: Names | None) -> dict[str, tuple[int, ...]]:
@@ -43,29 +44,24 @@ class Boundary:
     """
 
     def __init__(self, cr: Space, facet_tags: mesh.MeshTags | None, names: Names | None) -> None:
-        self.comm = cr.comm
-        self._outer = cr.count(cr.nodes) == 1
-        cell, self.side = np.nonzero(self._outer[cr.nodes])
+        self.cr, self.cells, self.comm, self.tags = cr, cr.cells, cr.comm, facet_tags
+        cell, self.side = np.nonzero(self.cells.exterior)
         self.cell, self.count = cell.astype(np.int32), len(cell)
-        self._measure(cr)
-        self._kept: list[tuple[Place, Mask]] = []
-        with on_all_ranks(self.comm):
-            self._names = _checked_names(names)
-            self._tagged, self._tags = self._read_tags(facet_tags)
-        self.tags = facet_tags
-
-    def _measure(self, cr: Space) -> None:
-        self.cr, self.cells = cr, cr.cells
         vectors = self.cells.facet_vectors[self.cell, self.side]
         self.areas = np.linalg.norm(vectors, axis=1)
         self.normals = vectors / self.areas[:, None]
         self.corners = self.cells.corners[self.cell[:, None], facet_vertices(cr.dim)[self.side]]
+        self._kept: list[tuple[Place, Mask]] = []
+        with on_all_ranks(self.comm):
+            self._names = _checked_names(names)
+            check_tags(self.cells.msh, facet_tags, cr.dim - 1, "facet_tags")
+        self._tagged, self._tags = self._read_tags(facet_tags)
 
     def moved(self, cr: Space) -> Boundary:
         """The same facets, tags and kept places on the space ``cr`` of the moved mesh."""
-        twin = copy.copy(self)
-        twin._measure(cr)
-        return twin
+        boundary = Boundary(cr, self.tags, self._names)
+        boundary._kept = self._kept
+        return boundary
 
     def refuse_folds(self) -> None:
         """Refuse a mesh in which the two cells of a facet lie on the same side of it."""
@@ -85,17 +81,8 @@ class Boundary:
         """The Crouzeix-Raviart node and the tag of each tagged facet."""
         if tags is None:
             return np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.int32)
-        topology, dim = self.cells.msh.topology, self.cells.dim
-        if not isinstance(tags, mesh.MeshTags):
-            raise TypeError(f"facet_tags must be MeshTags, not {type(tags).__name__}.")
-        if tags.dim != dim - 1:
-            raise ValueError(
-                f"facet_tags must mark entities of dimension {dim - 1}, not {tags.dim}."
-            )
-        if tags.topology.index_map(tags.topology.dim) is not topology.index_map(dim):
-            raise ValueError("facet_tags belong to another mesh than the problem's.")
         node = np.empty(self.cr.local, dtype=np.int32)
-        node[topology.connectivity(dim, dim - 1).array] = self.cr.V.dofmap.list.ravel()
+        node[self.cells.entities(self.cells.dim - 1)] = self.cr.V.dofmap.list
         return node[tags.indices], np.array(tags.values)
 
     def nodes(self, space: Space, mask: Mask) -> Indices:
@@ -105,8 +92,7 @@ class Boundary:
     def vertices(self, mask: Mask) -> Indices:
         """The global numbers of the vertices of each selected facet."""
         topology, dim = self.cells.msh.topology, self.cells.dim
-        of_cells = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
-        local = of_cells[self.cell[mask, None], facet_vertices(dim)[self.side[mask]]]
+        local = self.cells.entities(0)[self.cell[mask, None], facet_vertices(dim)[self.side[mask]]]
         return np.asarray(topology.index_map(0).local_to_global(local.ravel())).reshape(-1, dim)
 
     def sites(self, mask: Mask, points: Reals) -> CellPoints:
@@ -144,8 +130,7 @@ class Boundary:
 
     def _marked(self, marker: Callable[[Reals], Any]) -> Mask:
         """The facets all of whose vertices the marker accepts."""
-        x = np.zeros((3, self.count * self.cells.dim))
-        x[: self.cells.dim] = self.corners.reshape(-1, self.cells.dim).T
+        x = np.ascontiguousarray(in_three_dimensions(self.corners.reshape(-1, self.cells.dim)).T)
         with on_all_ranks(self.comm):
             try:
                 flags = np.asarray(marker(x)) if self.count else np.zeros(0, dtype=bool)
@@ -181,6 +166,6 @@ class Boundary:
         mask = marked[self.cr.nodes[self.cell, self.side]]
         if not anywhere(self.comm, mask):
             raise ValueError(f"The {label} matches no facet of the boundary, only interior ones.")
-        if anywhere(self.comm, marked & ~self._outer):
+        if anywhere(self.comm, marked[self.cr.nodes] & ~self.cells.exterior):
             warn(f"The {label} also marks interior facets, which are left out.")
         return mask

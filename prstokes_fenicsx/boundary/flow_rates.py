@@ -10,10 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import reduced
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.free_motions import Deflation
 from prstokes_fenicsx.boundary.given import GivenVelocity
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 
 #: A free motion of unit speed carries flux if its mean normal speed at an opening exceeds this.
 _CARRIES = 1e-6
@@ -40,7 +41,7 @@ class FlowRates:
             return space.summed(sum_by(nodes, values[mask], space.local)).ravel()
 
         vectors = boundary.areas[:, None] * boundary.normals
-        fluxes = (vectors * given.values[:, -1]).sum(axis=1)
+        fluxes = (vectors * given.means).sum(axis=1)
         self._speeds = reduced(self._comm, [fluxes[mask].sum() for mask in masks]) / areas
         self._means = np.array([on_facets(mask, vectors) for mask in masks]) / areas[:, None]
         # The carriers are fields whose mean speed is one at their own opening and zero elsewhere.

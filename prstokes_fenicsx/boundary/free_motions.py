@@ -65,7 +65,7 @@ class FreeMotions:
         nodes = np.flatnonzero(blocked[: p1.owned].any(axis=(1, 2)))
         piece, bend = pieces.of_node(p1)[nodes], bend[nodes]
         # Vertex normals are accurate to second order on curves, and to first on surfaces.
-        allowed = max(1e-6, 100 * cells.round_off) + 0.25 * bend ** (4 - cells.dim)
+        allowed = cells.tolerance + 0.25 * bend ** (4 - cells.dim)
         misses = np.einsum(
             "nij,knj->nik", blocked[nodes], self._rigid(p1.coordinates()[nodes], piece)
         )
@@ -115,7 +115,7 @@ class FreeMotions:
         cell, shifts = seam_shifts(p1)
         piece = self._pieces.of_cell[cell]
         jumps = rigid_motions(shifts, self._rotations) - rigid_motions(0 * shifts, self._rotations)
-        jumps = jumps.transpose(1, 2, 0) @ whiten[piece] / max(1e-6, 100 * p1.cells.round_off)
+        jumps = jumps.transpose(1, 2, 0) @ whiten[piece] / p1.cells.tolerance
         counts = self._pieces.sum(np.ones(len(cell)), piece).clip(1)
         return self._pieces.sum(jumps.transpose(0, 2, 1) @ jumps, piece) / counts[:, None, None]
 

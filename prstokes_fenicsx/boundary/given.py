@@ -10,26 +10,33 @@ from prstokes_fenicsx._base.parallel import anywhere, largest, total
 from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.balance import balanced
 from prstokes_fenicsx.boundary.placed import BoundaryConditions, Part
-from prstokes_fenicsx.meshes.quadrature import facet_vertices
+from prstokes_fenicsx.spaces.element import Element, element_of
 from prstokes_fenicsx.spaces.space import Space
+
+#: A velocity below this share of the largest is zero but for round-off, as sin(π) is.
+_AT_REST = 1e-12
 
 
 @dataclass(frozen=True)
 class GivenVelocity:
-    """The data on each boundary facet: at its vertices and edges, then its mean.
+    """The data on each boundary facet.
 
     Attributes:
         conditions: The boundary conditions.
         parts: The facets of the unnamed walls, then of each ``Velocity`` in the user's order.
-        values: The data, by facet, node and component. On a slip wall, they are its own velocity.
-            An opening with a flow rate has the uniform normal velocity of that flux for its means.
-        samples: The same at the points of the conditions' rule.
+        element: The richest element, whose nodes include those of all others.
+        values: The data at its nodes, (facets, nodes, dim). On a slip wall, they are the wall's
+            own velocity. A flow rate has the uniform normal velocity of that flux for its means.
+        means: Those of them that are means, (facets, dim).
+        samples: The data at the points of the conditions' rule, (facets, points, dim).
         speed: Their largest component on all ranks.
     """
 
     conditions: BoundaryConditions
     parts: list[Mask]
+    element: Element
     values: Reals
+    means: Reals
     samples: Reals
     speed: float
 
@@ -42,15 +49,15 @@ class GivenVelocity:
         lift = np.zeros((space.owned, space.dim))
         if not self.speed:
             return lift
-        values = self.values[:, space.element.roles]
-        values[:, -1] *= means
+        values = self.values[:, space.element.facet_places(self.element)]
+        values[:, space.element.is_mean] *= means
         fixed, still = np.zeros((2, space.owned), dtype=bool)
         for mask in self.parts:
             nodes = self.conditions.boundary.nodes(space, mask)
             counts = space.count(nodes)[: space.owned]
             on = np.flatnonzero((counts > 0) & ~still)
             lift[on] = space.accumulate(nodes, values[mask])[on] / counts[on, None]
-            fixed[on], still[on] = True, np.abs(lift[on]).max(axis=1) <= 1e-12 * self.speed
+            fixed[on], still[on] = True, np.abs(lift[on]).max(axis=1) <= _AT_REST * self.speed
         if (flat := self.conditions.normals(space, "flat")) is not None:
             lift = flat.tangential(lift)
         if self.conditions.moving:
@@ -68,22 +75,24 @@ class GivenVelocity:
 def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
     """The present data, with their flux balanced."""
     boundary, rule, dim = conditions.boundary, conditions.rule, conditions.boundary.cells.dim
-    nodes = np.eye(dim)
-    if dim == 3:
-        nodes = np.vstack([nodes, nodes[facet_vertices(2)].mean(axis=1)])
-    values = np.zeros((boundary.count, len(nodes) + 1, dim))
+    element = element_of(dim, "full")
+    nodes = element.facet_positions
+    values = np.zeros((boundary.count, len(nodes), dim))
     samples = np.zeros((boundary.count, len(rule.weights), dim))
+    points = np.vstack([nodes[~element.is_mean], rule.barycentric])
     for mask, field in conditions.velocities + conditions.moving:
-        sites = boundary.sites(mask, np.vstack([nodes, rule.barycentric]))
+        sites = boundary.sites(mask, points)
         data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
-        values[mask, :-1], samples[mask] = data[:, : len(nodes)], data[:, len(nodes) :]
-        values[mask, -1] = rule.weights @ samples[mask]
+        at_nodes, samples[mask] = np.split(data, [-len(rule.weights)], axis=1)
+        values[np.ix_(mask, ~element.is_mean)] = at_nodes
+    means = rule.weights @ samples
     for mask, field in conditions.rates:
         rate = field.sample(boundary.sites(mask, np.full((1, dim), 1 / dim)))
         speed = rate / total(boundary.comm, boundary.areas[mask])
-        values[mask, -1] = speed[:, None] * boundary.normals[mask]
-    values[:, -1] = balanced(values[:, -1], boundary, conditions.pieces, conditions.closed)
+        means[mask] = speed[:, None] * boundary.normals[mask]
+    means = balanced(means, boundary, conditions.pieces, conditions.closed)
+    values[:, element.is_mean] = means[:, None]
     walls = [conditions.walls] if anywhere(boundary.comm, conditions.walls) else []
     parts = walls + [mask for mask, _ in conditions.velocities]
     fastest = largest(boundary.comm, np.abs(values))
-    return GivenVelocity(conditions, parts, values, samples, fastest)
+    return GivenVelocity(conditions, parts, element, values, means, samples, fastest)

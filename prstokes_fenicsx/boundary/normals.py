@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.flatness import CORNER, CURVED, WALL
-from prstokes_fenicsx.spaces.space import Space, sum_by, to_owners
+from prstokes_fenicsx.spaces.space import Space, to_owners
 
 #: Flat walls that meet at less than this angle are one wall. The exact flow stops at any kink, but
 #: like r^(angle/π), which no mesh resolves: a vertex at rest there would be a spurious obstacle.
@@ -30,10 +31,11 @@ def _weights(boundary: Boundary, mask: Mask, space: Space) -> tuple[Reals, Reals
     corners, areas = boundary.corners[mask], boundary.areas[mask, None]
     even = np.ones((len(areas), space.element.on_facet.shape[1]))
     mean = even / areas
-    if space.dim == 3 and space.element.kind != "cr":
+    vertices = space.element.facet_positions.max(axis=1) == 1
+    if space.dim == 3 and vertices.any():
         a, b = (np.roll(corners, shift, axis=1) - corners for shift in (1, 2))
-        even[:, :3] = np.arctan2(2 * areas, (a * b).sum(axis=2))
-        mean[:, :3] = areas / ((a * a).sum(axis=2) * (b * b).sum(axis=2))
+        even[:, vertices] = np.arctan2(2 * areas, (a * b).sum(axis=2))
+        mean[:, vertices] = areas / ((a * a).sum(axis=2) * (b * b).sum(axis=2))
     return even, mean
 
 
@@ -127,7 +129,7 @@ class Normals:
     def matching(self, values: Reals) -> Reals:
         """The least owned array that has the normal components of ``values`` on each side.
 
-        They are given by facet, node and component.
+        They are given as (facets, nodes, dim).
         """
         dim, arrived = self._space.dim, self._route.send(values.reshape(-1, self._space.dim))
         wanted = self._by_node(np.einsum("fij,fj->fi", self._shares, arrived))

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
-from prstokes_fenicsx._base.parallel import anywhere, reduced
+from prstokes_fenicsx._base.graphs import components
+from prstokes_fenicsx._base.parallel import reduced
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 
 
 class Pieces:
@@ -23,32 +21,9 @@ class Pieces:
         volumes: The measure of each piece.
     """
 
-    def __init__(self, cr: Space) -> None:
-        self.cells, self.comm = cr.cells, cr.comm
-        star = cr.nodes[:, :1].repeat(cr.dim), cr.nodes[:, 1:].ravel()
-        graph = sparse.coo_array((np.ones(len(star[0]), dtype=bool), star), (cr.local, cr.local))
-        parts, part = csgraph.connected_components(graph, directed=False)
-        labels = np.full(parts, np.inf)
-        np.minimum.at(labels, part, cr.numbers)
-        # The least label spreads from rank to rank. A facet lies in the cells of at most two.
-        used = np.flatnonzero(np.bincount(cr.nodes.ravel(), minlength=cr.local))
-        shared = used[cr.count(used)[used] == 2]
-        while True:
-            own = labels[part[shared]]
-            other = cr.accumulate(shared, own[:, None])[shared, 0] - own
-            if not anywhere(self.comm, other < own):
-                break
-            np.minimum.at(labels, part[shared], other)
-        of_cell = labels[part[cr.nodes[:, 0]]]
-        distinct = np.unique(self.comm.allreduce(np.unique(of_cell).tolist()))
-        self.count, self.of_cell = len(distinct), np.searchsorted(distinct, of_cell)
-        self.volumes = self.sum(self.cells.volumes)
-
-    def moved(self, cells: Cells) -> Pieces:
-        """The same pieces on the ``cells`` of the moved mesh."""
-        twin = copy.copy(self)
-        twin.cells, twin.volumes = cells, self.sum(cells.volumes)
-        return twin
+    def __init__(self, cells: Cells, count: int, of_cell: Indices) -> None:
+        self.cells, self.comm, self.count, self.of_cell = cells, cells.comm, count, of_cell
+        self.volumes = self.sum(cells.volumes)
 
     def sum(self, values: Reals, piece: Indices | None = None) -> Reals:
         """Sum the rows of ``values`` by their ``piece``, by default that of each cell."""
@@ -65,3 +40,11 @@ class Pieces:
         """The piece of each local node; a vertex between two pieces goes to one of them."""
         piece = np.broadcast_to(self.of_cell[:, None, None], (*space.nodes.shape, space.dim))
         return space.ghosted(space.from_cells(piece))[:, 0].astype(np.intp)
+
+
+def find_pieces(cells: Cells) -> Pieces:
+    """The pieces of a mesh."""
+    own = np.arange(cells.count).repeat(cells.dim + 1)
+    labels = components(cells.comm, cells.count, own, cells.partners()(cells.first + own))
+    distinct = np.unique(cells.comm.allreduce(np.unique(labels).tolist()))
+    return Pieces(cells, len(distinct), np.searchsorted(distinct, labels))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
@@ -32,6 +31,8 @@ from prstokes_fenicsx.spaces.space import Space
 
 #: A part of the boundary: the slip walls, the flat ones among them, or the openings.
 Part = Literal["slip", "flat", "opening"]
+#: Each condition with its facets.
+Placed = list[tuple[Condition, Mask]]
 
 
 class WallLaw(NamedTuple):
@@ -48,6 +49,30 @@ class WallLaw(NamedTuple):
     material: Material
     normal: bool
     velocity: Field | None = None
+
+
+def place(boundary: Boundary, bcs: Iterable[Condition]) -> Placed:
+    """Find the facets of each of the user's conditions, which must not overlap."""
+    if not isinstance(bcs, Iterable):
+        raise TypeError(f"bcs must be a list of conditions, not {type(bcs).__name__}.")
+    placed: Placed = []
+    for number, bc in enumerate(bcs):
+        if not isinstance(bc, Condition):
+            raise TypeError(
+                f"bcs[{number}] must be a Velocity, Traction, Pressure, FlowRate or Slip, "
+                f"not {type(bc).__name__}."
+            )
+        mask = boundary.select(bc.on, keep=True)
+        with on_all_ranks(boundary.comm):
+            for earlier, (other, taken) in enumerate(placed):
+                if (both := mask & taken).any():
+                    raise ValueError(
+                        f"Two conditions overlap: bcs[{earlier}] ({type(other).__name__}) and "
+                        f"bcs[{number}] ({type(bc).__name__}) both hold on the facet at "
+                        f"{boundary.corners[both][0].mean(axis=0).tolist()}."
+                    )
+        placed.append((bc, mask))
+    return placed
 
 
 class BoundaryConditions:
@@ -72,9 +97,9 @@ class BoundaryConditions:
         degree: Its degree.
     """
 
-    def __init__(self, boundary: Boundary, bcs: Iterable[Condition], degree: int | None) -> None:
-        self.boundary, self.comm = boundary, boundary.comm
-        self._conditions = conditions = self._placed(bcs)
+    def __init__(self, boundary: Boundary, conditions: Placed, pieces: Pieces, degree: int) -> None:
+        self.boundary, self.comm, self.pieces = boundary, boundary.comm, pieces
+        self._conditions, self.degree = conditions, degree
 
         def facets(kind: type) -> Mask:
             masks = [mask for bc, mask in conditions if isinstance(bc, kind)]
@@ -84,13 +109,11 @@ class BoundaryConditions:
         self.opening = facets(Pressure) | self.rated
         self.fixed = ~(self.slip | self.opening | self.free)
         self.walls = self.fixed & ~facets(Velocity)
-        self.pieces = Pieces(boundary.cr)
         self.closed = ~self.touches(facets(Pressure) | self.free)
         self.sealed = self.closed & ~self.touches(self.rated)
         self.constrained = self._independent(
             [m for bc, m in conditions if isinstance(bc, FlowRate)]
         )
-        self.degree = max(10, degree or 0)
         self.rule: Rule = simplex_rule(boundary.cells.dim - 1, self.degree)
         self._bind()
 
@@ -111,13 +134,11 @@ class BoundaryConditions:
 
     def moved(self, boundary: Boundary) -> BoundaryConditions:
         """The same conditions on the same facets of the ``boundary`` of the moved mesh."""
-        twin = copy.copy(self)
-        twin.boundary, twin.pieces = boundary, self.pieces.moved(boundary.cells)
-        twin._bind()
-        return twin
+        pieces = Pieces(boundary.cells, self.pieces.count, self.pieces.of_cell)
+        return BoundaryConditions(boundary, self._conditions, pieces, self.degree)
 
     def _bind(self) -> None:
-        """Set up all that depends on the coordinates."""
+        """Check the fields, and sort the facets into the parts that have normals."""
         self.velocities: list[tuple[Mask, Field]] = []
         self.moving: list[tuple[Mask, Field]] = []
         self._tractions: list[tuple[Mask, Field]] = []
@@ -164,28 +185,6 @@ class BoundaryConditions:
             if not is_zero(bc.friction):
                 friction = Material(Friction(bc.friction, bc.exponent), cells, symmetric=False)
                 self.wall_laws.append(WallLaw(mask, friction, normal=False, velocity=velocity))
-
-    def _placed(self, bcs: Iterable[Condition]) -> list[tuple[Condition, Mask]]:
-        if not isinstance(bcs, Iterable):
-            raise TypeError(f"bcs must be a list of conditions, not {type(bcs).__name__}.")
-        placed: list[tuple[Condition, Mask]] = []
-        for number, bc in enumerate(bcs):
-            if not isinstance(bc, Condition):
-                raise TypeError(
-                    f"bcs[{number}] must be a Velocity, Traction, Pressure, FlowRate or Slip, "
-                    f"not {type(bc).__name__}."
-                )
-            mask = self.boundary.select(bc.on, keep=True)
-            with on_all_ranks(self.comm):
-                for earlier, (other, taken) in enumerate(placed):
-                    if (both := mask & taken).any():
-                        raise ValueError(
-                            f"Two conditions overlap: bcs[{earlier}] ({type(other).__name__}) and "
-                            f"bcs[{number}] ({type(bc).__name__}) both hold on the facet at "
-                            f"{self.boundary.corners[both][0].mean(axis=0).tolist()}."
-                        )
-            placed.append((bc, mask))
-        return placed
 
     def touches(self, mask: Mask) -> Mask:
         """For each piece, whether it has one of the selected facets."""

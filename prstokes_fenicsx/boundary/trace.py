@@ -9,11 +9,12 @@ from petsc4py import PETSc
 import numpy as np
 
 from prstokes_fenicsx._base.petsc import sparse_matrix
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.meshes.quadrature import Rule, on_facets
 from prstokes_fenicsx.spaces.constraints import Constraints
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 
 
 class Trace:
@@ -32,11 +33,10 @@ class Trace:
         self.sites = boundary.sites(mask, rule.barycentric)
         self.weights = boundary.areas[mask, None] * rule.weights
         self.normals = boundary.normals[mask]
-        self._points, self._sides = on_facets(rule.barycentric), boundary.side[mask]
-        shapes = np.stack([space.element.shapes(points) for points in self._points])
-        local = space.element.trace_nodes
-        self._shapes = np.take_along_axis(shapes, local[:, None], axis=2)[self._sides]
-        self._nodes = space.nodes[self.sites.index[:, None], local[self._sides]]
+        shapes = np.stack([space.element.shapes(points) for points in on_facets(rule.barycentric)])
+        local, sides = space.element.trace_nodes, boundary.side[mask]
+        self._shapes = np.take_along_axis(shapes, local[:, None], axis=2)[sides]
+        self._nodes = space.nodes[self.sites.index[:, None], local[sides]]
 
     def _by_facet(self, values: Reals) -> Reals:
         return values.T.reshape(*self.weights.shape, self.space.dim)
@@ -84,13 +84,12 @@ class Trace:
     @cached_property
     def basis(self) -> Reals:
         """All basis functions of each facet's cell: (facets, points, dim, cell's unknowns)."""
-        table = np.stack([self.space.element.values(points) for points in self._points])
-        return self.space.basis(table[self._sides], self.sites.index)
+        return self.space.basis(self.sites)
 
     @cached_property
     def normal_slopes(self) -> Reals:
         """Their derivatives along the normal, in the same shape."""
-        table = np.stack([self.space.element.gradients(points) for points in self._points])
-        along = np.einsum("fbi,fi->fb", self.space.cells.inverses[self.sites.index], self.normals)
-        slopes = np.einsum("fqabnj,fb->fqanj", table[self._sides], along)
-        return self.space.basis(slopes, self.sites.index)
+        dim = self.space.dim
+        slopes = self.space.basis(self.sites, np.eye(dim**2).reshape(-1, dim, dim))
+        slopes = slopes.reshape(*self.weights.shape, dim, dim, slopes.shape[-1])
+        return np.einsum("fqijk,fj->fqik", slopes, self.normals)

@@ -15,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import anywhere
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.boundary.trace import Trace
@@ -23,7 +24,7 @@ from prstokes_fenicsx.equations.terms import AddedTerm, Forces, State
 from prstokes_fenicsx.fields.material import TINY, Material
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.meshes.quadrature import simplex_rule
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 
 #: The cell Péclet number ρ w width / η up to which the term in ∂ₙu acts alone. In oscillating
 #: channel flows and jets that was enough at 50, and not at 500.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping
 
 from petsc4py import PETSc
@@ -12,17 +11,19 @@ from dolfinx import mesh
 
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.petsc import multiply
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Names, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.given import GivenVelocity
-from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.boundary.pieces import find_pieces
+from prstokes_fenicsx.boundary.placed import BoundaryConditions, place
 from prstokes_fenicsx.conditions import Condition
 from prstokes_fenicsx.equations.methods import Method
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
-from prstokes_fenicsx.spaces.element import Element, Kind, element_of
+from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE, FACET_DEGREE
+from prstokes_fenicsx.spaces.element import Kind, element_of
 from prstokes_fenicsx.spaces.periodicity import refuse_torn_seam
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 from prstokes_fenicsx.spaces.transfers import smoothing_matrix
 
 
@@ -37,26 +38,20 @@ class Discretisation:
 
     def __init__(
         self,
-        cells: Cells,
         method: Method,
-        bcs: Iterable[Condition],
-        facet_tags: mesh.MeshTags | None,
-        names: Names | None,
+        conditions: BoundaryConditions,
+        spaces: Iterable[Space],
         degree: int | None,
     ) -> None:
-        self.cells, self.comm, self.method, self.degree = cells, cells.comm, method, degree
-        self._spaces: dict[Element, Space] = {}
-        self._smoother: PETSc.Mat | None = None
-        self._check_seam()
-        self.boundary = Boundary(self.space("cr"), facet_tags, names)
-        self.boundary.refuse_folds()
-        self.conditions = BoundaryConditions(self.boundary, bcs, degree)
+        self.method, self.conditions, self.degree = method, conditions, degree
+        self.boundary, self.comm = conditions.boundary, conditions.comm
+        self.cells = self.boundary.cells
+        self._spaces = {space.element: space for space in (*spaces, self.boundary.cr)}
+        self._smoothing_matrix: PETSc.Mat | None = None
+        if self.cells.periodic:
+            refuse_torn_seam(self.p1, self.cr)
         self.unknowns = self.space(method.unknowns)
         self.depth = self._depth()
-
-    def _check_seam(self) -> None:
-        if self.cells.periodic:
-            refuse_torn_seam(self.space("p1"), self.space("cr"))
 
     def _depth(self) -> float:
         # A periodic domain may have no surface at all. The bound changes no other domain: its
@@ -66,14 +61,10 @@ class Discretisation:
 
     def moved(self) -> Discretisation:
         """The same at the mesh's present coordinates. It shares all that is topology alone."""
-        twin = copy.copy(self)
-        twin.cells, twin._smoother = self.cells.moved(), None
-        twin._spaces = {key: space.moved(twin.cells) for key, space in self._spaces.items()}
-        twin._check_seam()
-        twin.boundary = self.boundary.moved(twin.space("cr"))
-        twin.conditions = self.conditions.moved(twin.boundary)
-        twin.unknowns, twin.depth = twin.space(self.method.unknowns), twin._depth()
-        return twin
+        cells = self.cells.moved()
+        conditions = self.conditions.moved(self.boundary.moved(self.cr.moved(cells)))
+        spaces = [space.moved(cells) for space in self._spaces.values()]
+        return Discretisation(self.method, conditions, spaces, self.degree)
 
     def space(self, kind: Kind) -> Space:
         """The space of a kind."""
@@ -113,18 +104,18 @@ class Discretisation:
         return self.degree or DATA_DEGREE
 
     def _smoothing(self) -> PETSc.Mat:
-        if self._smoother is None:
+        if self._smoothing_matrix is None:
             constraints = self.conditions.constraints
-            self._smoother = smoothing_matrix(
+            self._smoothing_matrix = smoothing_matrix(
                 constraints(self.space("smoothed")), constraints(self.unknowns)
             )
-        return self._smoother
+        return self._smoothing_matrix
 
     def destroy(self) -> None:
         """Free the matrix of E. A solution that needs it later builds it again."""
-        if self._smoother is not None:
-            self._smoother.destroy()
-            self._smoother = None
+        if self._smoothing_matrix is not None:
+            self._smoothing_matrix.destroy()
+            self._smoothing_matrix = None
 
     def mapped(self, u: Reals, space: Space, given: GivenVelocity | None) -> Reals:
         """The owned array of ``u``, or of Eu, in a space; ``given`` sets Dirichlet vertices."""
@@ -152,3 +143,19 @@ class Discretisation:
         """The owned array of -∫ p div v."""
         parts = self.cells.facet_vectors * -p[:, None, None]
         return self.unknowns.summed(sum_by(self.unknowns.facets, parts, self.unknowns.local))
+
+
+def discretise(
+    cells: Cells,
+    method: Method,
+    bcs: Iterable[Condition],
+    facet_tags: mesh.MeshTags | None,
+    names: Names | None,
+    degree: int | None,
+) -> Discretisation:
+    """Put a method and the user's conditions on a mesh."""
+    boundary = Boundary(Space(cells, element_of(cells.dim, "cr")), facet_tags, names)
+    boundary.refuse_folds()
+    on_facets = max(FACET_DEGREE, degree or 0)
+    conditions = BoundaryConditions(boundary, place(boundary, bcs), find_pieces(cells), on_facets)
+    return Discretisation(method, conditions, [], degree)

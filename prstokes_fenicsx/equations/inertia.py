@@ -17,7 +17,7 @@ from prstokes_fenicsx.laws import Coefficient
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 from prstokes_fenicsx.meshes.quadrature import Rule
-from prstokes_fenicsx.spaces.cellwise import gradients_with_bubble, values_with_bubble
+from prstokes_fenicsx.spaces.centroid_hat import gradients_with_bubble, values_with_bubble
 from prstokes_fenicsx.spaces.space import Space
 
 

@@ -63,7 +63,7 @@ def checked_step(dt: float) -> float:
 
 def _interpolated(space: Space, samples: Reals) -> Reals:
     """The owned array with the ``samples`` at the element's points, averaged between cells."""
-    nodal = space.element.ufl.basix_element.interpolation_matrix @ samples
+    nodal = space.element.functionals[1] @ samples
     sums = space.accumulate(space.nodes, nodal)
     return sums[: space.owned] / space.count(space.nodes)[: space.owned, None]
 
@@ -73,18 +73,17 @@ def converted(velocity: Reals, source: Space, target: Space) -> Reals:
     if source.element is target.element:
         return velocity
     nodal = source.ghosted(velocity)[source.nodes]
-    if target.element.affine:
-        return target.from_cells(nodal[:, -target.dim - 1 :])
-    points = target.element.ufl.basix_element.points
-    return _interpolated(target, source.element.shapes(points) @ nodal)
+    common = target.element.common_nodes(source.element)
+    if common.any(axis=1).all():
+        return target.from_cells(nodal[:, common.argmax(axis=1)])
+    return _interpolated(target, source.element.shapes(target.element.functionals[0]) @ nodal)
 
 
 def initial_timeline(value: FieldLike | None, space: Space) -> Timeline:
     """A vector field, or rest, at time zero."""
     cells, velocity = space.cells, np.zeros((space.owned, space.dim))
     if value is not None:
-        points = space.element.ufl.basix_element.points
-        sites = cells.at(points)
+        sites = cells.at(space.element.functionals[0])
         values = Field(value, cells, (space.dim,), "The velocity previous").sample(sites)
         velocity = _interpolated(space, values.T.reshape(*sites.shape, space.dim))
     return Timeline(0.0, (TimeLevel(0.0, velocity, np.zeros(cells.count), cells.corners),))

@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.spaces.centroid_hat import hat_integrals
-from prstokes_fenicsx.spaces.space import Space, sum_by
+from prstokes_fenicsx.spaces.space import Space
 
 
 class Stress(NamedTuple):

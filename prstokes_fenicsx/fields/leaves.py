@@ -117,7 +117,8 @@ class Leaves:
             nodal = self._values(node, CellPoints(self._cells, element.points, sites.index))
             shapes = np.asarray(element.tabulate(0, sites.reference))[0, :, :, 0]
             return (nodal.reshape(*node.ufl_shape, *shapes.shape) * shapes).sum(axis=-1)
-        values = self._compiled[node, sites.reference.tobytes()].eval(self._cells.msh, sites.index)
+        compiled = self._compiled[node, sites.reference.tobytes()]
+        values = compiled.eval(self._cells.frozen_mesh, sites.index)
         if sites.pick is not None:
             values = values[np.arange(len(values))[:, None], sites.pick]
         return np.moveaxis(values.reshape(-1, *node.ufl_shape), 0, -1)

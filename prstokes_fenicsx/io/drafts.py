@@ -12,15 +12,14 @@ from pathlib import Path
 from mpi4py import MPI
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx.io.hdf5 import open_hdf5
 
 #: Ends the name of the folder in which a series keeps its frames.
 FRAMES = ".frames"
 
 
 def _holds_result(file: Path) -> bool:
-    import h5py  # Only a run that writes pays for the import.
-
-    with suppress(OSError), file.open("rb") as stream, h5py.File(stream, "r") as arrays:
+    with suppress(OSError), open_hdf5(file) as arrays:
         return "Function/velocity" in arrays
     return False
 

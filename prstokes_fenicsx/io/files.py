@@ -9,9 +9,7 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 _GZIP = b"\x1f\x8b"
 _LIMIT_VARIABLE = "PRSTOKES_UNPACK_LIMIT_MB"
@@ -33,15 +31,6 @@ def blaming(path: Path) -> Iterator[None]:
     except ValueError as error:
         kind = MissingFileError if isinstance(error, MissingFileError) else ValueError
         raise kind(f"Cannot read {path}: {error}.") from None
-
-
-def library(name: str) -> Any:
-    """Import a library that only some formats need."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        message = f"Reading this mesh needs {name} ({error}). Install it: pip install {name}"
-        raise ImportError(message) from None
 
 
 class UnpackLimit:

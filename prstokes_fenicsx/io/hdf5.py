@@ -1,11 +1,12 @@
-"""An HDF5 file that all ranks write at once, also where h5py is built without MPI."""
+"""HDF5 files that all ranks read or write at once, also where h5py is built without MPI."""
 
 from __future__ import annotations
 
 import fcntl
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,16 +18,37 @@ from prstokes_fenicsx._base.types import Table
 #: The numbers of rows and of columns.
 Shape = tuple[int, int]
 
+#: The first bytes of an HDF5 file.
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+@contextmanager
+def open_hdf5(path: Path, mode: str = "r", foreign: bool = False) -> Iterator[Any]:
+    """Open a file with h5py, on this rank alone. Links to other files work if it is ``foreign``."""
+    import h5py  # Only a run that uses such a file pays for the import.
+
+    # Through a Python file, HDF5 takes no lock, which some cluster file systems would refuse.
+    source = nullcontext(path) if foreign else path.open({"r": "rb", "r+": "r+b", "w": "w+b"}[mode])
+    with source as stream, h5py.File(stream, mode) as file:
+        yield file
+
+
+def own_rows(comm: MPI.Comm, dataset: Any, shape: Shape) -> Table:
+    """This rank's even share of the rows of a table, which may be stored flat."""
+    count, width = shape
+    start, stop = (count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    step = width if dataset.ndim == 1 else 1
+    return np.asarray(dataset[start * step : stop * step]).reshape(stop - start, width)
+
 
 def _lay_out(
     path: Path, arrays: Mapping[str, Table], shapes: Mapping[str, Shape]
 ) -> dict[str, int]:
     """Make the file with room for each array, and return the byte at which each starts."""
-    import h5py  # Only a run that writes pays for the import.
+    import h5py
 
     starts = {}
-    # Through a Python file, HDF5 takes no lock, which some cluster file systems would refuse.
-    with path.open("w+b") as stream, h5py.File(stream, "w") as file:
+    with open_hdf5(path, "w") as file:
         for name, rows in arrays.items():
             layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

@@ -16,10 +16,10 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.petsc import Owner, shell_context
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.linear.interface import Spaces
 from prstokes_fenicsx.linear.operators import Operators
-from prstokes_fenicsx.spaces.space import sum_by
 
 #: The slenderness from which the term pays. A cube has 10, and a pipe of 5 diameters has 22.
 _SLENDER = 20

@@ -1,4 +1,4 @@
-"""Meshes whose topology joins points that the geometry keeps apart, to and from plain arrays.
+"""Meshes to and from plain arrays.
 
 A *node* is a row of the geometry, and a *vertex* an entity of the topology. On the seam of a
 periodic mesh, one vertex has several nodes.
@@ -6,7 +6,7 @@ periodic mesh, one vertex has several nodes.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -17,9 +17,11 @@ import ufl
 from dolfinx import mesh
 from dolfinx.common import IndexMap
 
-from prstokes_fenicsx._base.parallel import Route, offset, owners
-from prstokes_fenicsx._base.rows import Integers, is_first, look_up
-from prstokes_fenicsx._base.types import Indices, Reals, Table
+from prstokes_fenicsx._base.internals import paired_mesh
+from prstokes_fenicsx._base.parallel import offset, owners
+from prstokes_fenicsx._base.rows import Integers, global_numbers, is_first, look_up, rows_at
+from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX
 
 
@@ -38,29 +40,41 @@ class MeshArrays(NamedTuple):
     points: Reals
 
 
-def global_numbers(index_map: IndexMap) -> Integers:
-    """The global number of each local index."""
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-
-
-def rows_at(comm: MPI.Comm, rows: Table, numbers: Indices) -> Table:
-    """The rows with the given global ``numbers``, of a table of which each rank has a run."""
-    wanted, places = np.unique(numbers.astype(np.int64), return_inverse=True)
-    route = Route(comm, owners(comm, len(rows), wanted))
-    found = route.answer(rows[route.send(wanted) - offset(comm, len(rows))])
-    return found[places.reshape(numbers.shape)]
-
-
-def mesh_arrays(msh: mesh.Mesh) -> MeshArrays:
-    """The owned cells and nodes of ``msh``, from which :func:`joined_mesh` builds it again."""
-    topology, geometry, dim = msh.topology, msh.geometry, msh.topology.dim
-    count = topology.index_map(dim).size_local
-    vertices = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)[:count]
+def mesh_arrays(cells: Cells) -> MeshArrays:
+    """The owned cells and nodes, from which :func:`joined_mesh` builds their mesh again."""
+    nodes = cells.msh.geometry.index_map()
     return MeshArrays(
-        global_numbers(geometry.index_map())[geometry.dofmaps[0][:count]],
-        global_numbers(topology.index_map(0))[vertices],
-        geometry.x[: geometry.index_map().size_local, :dim].copy(),
+        global_numbers(nodes)[cells.msh.geometry.dofmaps[0][: cells.count]],
+        global_numbers(cells.msh.topology.index_map(0))[cells.entities(0)[: cells.count]],
+        cells.x[: nodes.size_local, : cells.dim].copy(),
     )
+
+
+def ghosted_partitioner() -> Any:
+    """DOLFINx's partitioner, with ghost cells across facets, which users' ``dS`` needs."""
+    return mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+
+
+def create_mesh(
+    comm: MPI.Comm, nodes: Integers, points: Reals, degree: int = 1, in_place: bool = False
+) -> mesh.Mesh:
+    """Create a mesh of simplices. Each cell keeps the order of its corners.
+
+    Args:
+        comm: The ranks.
+        nodes: For each of this rank's cells, its global rows of ``points``, in Basix's order.
+        points: This rank's run of the points.
+        degree: That of the geometry.
+        in_place: Whether the cells stay on their ranks, with no ghosts.
+    """
+
+    def stay(*arguments: Any) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(np.full((len(nodes), 1), comm.rank, np.int32))
+
+    dim = points.shape[1]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[dim], degree, shape=(dim,)))
+    partitioner = stay if in_place else ghosted_partitioner()
+    return mesh.create_mesh(comm, np.ascontiguousarray(nodes), domain, points, partitioner)
 
 
 def _share_out(comm: MPI.Comm, nodes: Integers, owned_cells: int) -> tuple[IndexMap, Integers]:
@@ -85,9 +99,7 @@ def joined_mesh(comm: MPI.Comm, arrays: MeshArrays) -> mesh.Mesh:
     each cell keeps the order of its corners.
     """
     dim = arrays.points.shape[1]
-    element = basix.ufl.element("Lagrange", SIMPLEX[dim], 1, shape=(dim,), dtype=np.float64)
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    wrapped = mesh.create_mesh(comm, arrays.vertices, element, arrays.points, partitioner)
+    wrapped = create_mesh(comm, arrays.vertices, arrays.points)
     topology = wrapped.topology
 
     nodes = rows_at(comm, arrays.nodes, topology.original_cell_index)
@@ -96,6 +108,4 @@ def joined_mesh(comm: MPI.Comm, arrays: MeshArrays) -> mesh.Mesh:
     dofmap = order[np.searchsorted(local[order], nodes)].astype(np.int32)
     x = rows_at(comm, arrays.points, local)
     geometry = mesh.create_geometry(index_map, dofmap, wrapped.geometry.cmaps[0], x, local)
-    # DOLFINx has no public way to pair a topology with a geometry.
-    paired = dolfinx.cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
-    return mesh.Mesh(paired, ufl.Mesh(element))
+    return paired_mesh(comm, topology, geometry, wrapped.ufl_domain().ufl_coordinate_element())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,13 +12,19 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la, mesh
 
+from prstokes_fenicsx._base.graphs import Partners
+from prstokes_fenicsx._base.internals import paired_mesh
 from prstokes_fenicsx._base.parallel import anywhere, largest, on_all_ranks, reduced, total
 from prstokes_fenicsx._base.petsc import lasting_communicator
-from prstokes_fenicsx._base.types import Indices, Reals
-from prstokes_fenicsx.meshes.quadrature import barycentric, barycentric_gradients
+from prstokes_fenicsx._base.rows import global_numbers
+from prstokes_fenicsx._base.types import Indices, Mask, Reals
+from prstokes_fenicsx.meshes.quadrature import Rule, barycentric, barycentric_gradients
 
 #: Points in one block of array work: few enough for its temporaries to stay in the cache.
 BLOCK = 16384
+
+#: A cell has no volume if its det J is this share of a regular cell's: that is round-off.
+_FLAT = 1e-14
 
 
 def blocks(count: int, size: int = BLOCK) -> Iterator[slice]:
@@ -69,8 +74,9 @@ class Cells:
     They keep the coordinates that the mesh had when they were made, whatever becomes of it.
 
     Attributes:
-        corners: Coordinates, by cell and vertex.
-        jacobians: The matrix J of each map from the reference cell.
+        x: The coordinates of the geometry's local nodes, (nodes, 3).
+        corners: Coordinates, (cells, vertices, dim).
+        jacobians: The matrix J of each map from the reference cell, (cells, dim, dim).
         inverses: J⁻¹.
         determinants: det J, of either sign.
         volumes: The cells' measures.
@@ -87,15 +93,15 @@ class Cells:
         cell_map = msh.topology.index_map(self.dim)
         self.count: int = cell_map.size_local
         self.first: int = cell_map.local_range[0]
-        self._x = msh.geometry.x.copy()
-        self.corners = self._x[:, : self.dim][msh.geometry.dofmaps[0][: self.count]]
+        self.x = msh.geometry.x.copy()
+        self.corners = self.x[:, : self.dim][msh.geometry.dofmaps[0][: self.count]]
         edges = self.corners[:, 1:] - self.corners[:, :1]
         self.jacobians = np.ascontiguousarray(edges.transpose(0, 2, 1))
         adjugates = _adjugate(self.jacobians)
         self.determinants = np.einsum("ci,ci->c", adjugates[:, 0], edges[:, 0])
         with on_all_ranks(self.comm):
             size = np.einsum("cij,cij->c", edges, edges) ** (self.dim / 2)
-            flat = np.flatnonzero(~(np.abs(self.determinants) > 1e-14 * size))
+            flat = np.flatnonzero(~(np.abs(self.determinants) > _FLAT * size))
             if len(flat):
                 raise ValueError(
                     "The mesh has degenerate cells, of zero volume or with coordinates that are "
@@ -108,24 +114,23 @@ class Cells:
 
     def has_moved(self) -> bool:
         """Whether the mesh now has other coordinates than these cells, on any rank."""
-        return anywhere(self.comm, not np.array_equal(self._x, self.msh.geometry.x))
+        return anywhere(self.comm, not np.array_equal(self.x, self.msh.geometry.x))
 
     def moved(self) -> Cells:
         """The cells at the mesh's present coordinates, unless the move has spoilt the mesh."""
         cells = Cells(self.msh)
         cells._constants = self._constants
         owners = la.vector(self.msh.geometry.index_map(), 3)
-        owners.array[:] = cells._x.ravel()
+        owners.array[:] = cells.x.ravel()
         owners.scatter_forward()
-        # A crack of a millionth of a cell is round-off in the user's displacement, and harmless.
-        slack = max(1e-6, 100 * cells.round_off) * cells.width
-        torn = np.abs(owners.array.reshape(-1, 3) - cells._x).max(axis=1) > slack
+        slack = cells.tolerance * cells.width
+        torn = np.abs(owners.array.reshape(-1, 3) - cells.x).max(axis=1) > slack
         inverted = np.sign(cells.determinants) != np.sign(self.determinants)
         with on_all_ranks(self.comm):
             if torn.any():
                 raise ValueError(
                     "The ranks that share a vertex have moved it to different places, one of them "
-                    f"{cells._x[torn][0, : self.dim].tolist()}. Move all rows of msh.geometry.x, "
+                    f"{cells.x[torn][0, : self.dim].tolist()}. Move all rows of msh.geometry.x, "
                     "ghosts included, and call scatter_forward on a displacement first."
                 )
             if inverted.any():
@@ -135,26 +140,43 @@ class Cells:
                 )
         return cells
 
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        """Give the mesh these cells' coordinates for a while, for DOLFINx to search or write it."""
-        x = self.msh.geometry.x
-        present = x.copy()
-        x[:] = self._x
-        try:
-            yield
-        finally:
-            x[:] = present
+    @cached_property
+    def frozen_mesh(self) -> mesh.Mesh:
+        """The mesh at these coordinates, for DOLFINx to search or evaluate on this rank alone."""
+        old = self.msh.geometry
+        inputs = np.array(old.input_global_indices)
+        x = np.ascontiguousarray(self.x[:, : self.dim])
+        geometry = mesh.create_geometry(old.index_map(), old.dofmaps[0], old.cmaps[0], x, inputs)
+        # It takes no communicator, of which MPI has too few for every kept solution to have one.
+        element = self.msh.ufl_domain().ufl_coordinate_element()
+        return paired_mesh(MPI.COMM_NULL, self.msh.topology, geometry, element)
+
+    def entities(self, dim: int) -> Indices:
+        """The local entities of dimension ``dim`` of each owned cell, and then of each ghost."""
+        topology, width = self.msh.topology, math.comb(self.dim + 1, dim + 1)
+        topology.create_connectivity(self.dim, dim)
+        return np.asarray(topology.connectivity(self.dim, dim).array).reshape(-1, width)
+
+    def partners(self) -> Partners:
+        """Pair the two sides of each facet. The entries are (cells, facets), flattened."""
+        facets = self.entities(self.dim - 1)[: self.count].ravel()
+        numbers = global_numbers(self.msh.topology.index_map(self.dim - 1))
+        return Partners(self.comm, facets, numbers)
+
+    @cached_property
+    def exterior(self) -> Mask:
+        """Which facets are on the boundary: (cells, facets). Collective."""
+        return ~self.partners().paired.reshape(-1, self.dim + 1)
 
     @cached_property
     def facet_vectors(self) -> Reals:
-        """Outward normal times measure, by cell and facet."""
+        """Outward normal times measure, (cells, facets, dim)."""
         gradients = barycentric_gradients(self.dim) @ self.inverses
         return -self.dim * self.volumes[:, None, None] * gradients
 
     @cached_property
     def edge_lengths(self) -> Reals:
-        """By cell and pair of vertices, in the order of ``np.triu_indices``."""
+        """(cells, edges), with the edges in the order of ``np.triu_indices``."""
         a, b = np.triu_indices(self.dim + 1, 1)
         edges = self.corners[:, a] - self.corners[:, b]
         return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
@@ -173,15 +195,23 @@ class Cells:
     @cached_property
     def diameter(self) -> float:
         """The diagonal of the bounding box of the whole mesh."""
-        low = reduced(self.comm, self._x.min(axis=0, initial=np.inf), MPI.MIN)
-        high = reduced(self.comm, self._x.max(axis=0, initial=-np.inf), MPI.MAX)
+        low = reduced(self.comm, self.x.min(axis=0, initial=np.inf), MPI.MIN)
+        high = reduced(self.comm, self.x.max(axis=0, initial=-np.inf), MPI.MAX)
         return float(np.linalg.norm(high - low))
 
     @cached_property
     def round_off(self) -> float:
         """The relative error of a difference of coordinates across a cell."""
-        reach = largest(self.comm, np.abs(self._x))
-        return float(np.finfo(float).eps * (1 + reach / self.width))
+        extent = largest(self.comm, np.abs(self.x))
+        return float(np.finfo(float).eps * (1 + extent / self.width))
+
+    @property
+    def tolerance(self) -> float:
+        """The share of a cell within which two points, or two normals, count as the same.
+
+        Mesh files, and users' displacements, often have fewer digits than a double.
+        """
+        return max(1e-6, 100 * self.round_off)
 
     def function(self, values: Reals, name: str) -> fem.Function:
         """A DG0 function with one of ``values`` on each owned cell."""
@@ -189,10 +219,6 @@ class Cells:
         function.x.array[self._constants.dofmap.list[: self.count, 0]] = values
         function.x.scatter_forward()
         return function
-
-    def values(self, function: fem.Function) -> Reals:
-        """The values of a DG0 function on the owned cells."""
-        return np.array(function.x.array[function.function_space.dofmap.list[: self.count, 0]])
 
     @cached_property
     def _constants(self) -> fem.FunctionSpace:
@@ -210,7 +236,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class CellPoints:
-    """The same number of points in each of some cells.
+    """The same number of points in each of some cells, and the geometry there.
 
     Attributes:
         cells: All cells.
@@ -233,13 +259,27 @@ class CellPoints:
 
     @cached_property
     def x(self) -> Reals:
-        """Physical coordinates, one row for each direction."""
+        """Physical coordinates, (dim, points)."""
         corners, weights = self.cells.corners[self.index], barycentric(self.reference)
         if self.pick is None:
             x = corners.transpose(2, 0, 1).reshape(-1, self.cells.dim + 1) @ weights.T
         else:
             x = np.einsum("cai,cqa->icq", corners, weights[self.pick])
         return x.reshape(self.cells.dim, -1)
+
+    @property
+    def jacobians(self) -> Reals:
+        """J at the points. An affine cell has one for all of them: (cells, dim, dim)."""
+        return self.cells.jacobians[self.index]
+
+    @property
+    def inverses(self) -> Reals:
+        """J⁻¹, in the same shape."""
+        return self.cells.inverses[self.index]
+
+    def weights(self, rule: Rule) -> Reals:
+        """The weights with which these points of a ``rule`` integrate: (cells, points)."""
+        return self.cells.volumes[self.index, None] * rule.weights
 
 
 class ScatteredPoints(CellPoints):

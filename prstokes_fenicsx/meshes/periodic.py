@@ -4,26 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
-from dolfinx import mesh
 from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx._base.rows import Integers, by_key, distinct, look_up, positions
-from prstokes_fenicsx._base.types import Indices, Reals
-from prstokes_fenicsx.meshes.arrays import (
-    MeshArrays,
+from prstokes_fenicsx._base.rows import (
+    Integers,
+    by_key,
+    distinct,
     global_numbers,
-    joined_mesh,
-    mesh_arrays,
     rows_at,
 )
+from prstokes_fenicsx._base.types import Mask, Reals
+from prstokes_fenicsx.meshes.arrays import MeshArrays, joined_mesh, mesh_arrays
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.meshes.seams import NONE, Sides, join_nodes, match_sides
+from prstokes_fenicsx.meshes.seams import Sides, join_nodes, match_sides
 from prstokes_fenicsx.meshes.search import shared_array
+from prstokes_fenicsx.meshes.tags import check_tags, table_tags, tag_table
 
 
 @dataclass(frozen=True)
@@ -51,19 +49,6 @@ def _checked_shifts(cells: Cells, shifts: npt.ArrayLike) -> Reals:
     return rows
 
 
-def check_tags(msh: Mesh, tags: MeshTags | None, dim: int, name: str) -> None:
-    """Refuse ``tags`` that are not on the entities of dimension ``dim`` of the mesh."""
-    if tags is None:
-        return
-    if not isinstance(tags, MeshTags):
-        raise TypeError(f"{name} must be MeshTags, not {type(tags).__name__}.")
-    if tags.dim != dim:
-        raise ValueError(f"{name} must mark entities of dimension {dim}, not {tags.dim}.")
-    top = msh.topology.dim
-    if tags.topology.index_map(tags.topology.dim) is not msh.topology.index_map(top):
-        raise ValueError(f"{name} belong to another mesh.")
-
-
 def _refuse_coarse(cells: Cells, vertices: Integers, shifts: Reals) -> None:
     """DOLFINx tells edges apart by their vertices, so no two may have the same after joining."""
     order = np.argsort(vertices, axis=1)
@@ -86,44 +71,20 @@ def _refuse_coarse(cells: Cells, vertices: Integers, shifts: Reals) -> None:
             )
 
 
-def _entity_nodes(msh: Mesh, dim: int, entities: Indices) -> Indices:
-    """The local nodes of ``entities``; for one on a seam, those of either side."""
-    msh.topology.create_connectivity(dim, msh.topology.dim)
-    return mesh.entities_to_geometry(msh, dim, entities.astype(np.int32)).reshape(-1, dim + 1)
-
-
-def _carried(
-    tags: MeshTags | None, old: Mesh, new: Mesh, labels: Integers, far_sides: Integers
-) -> MeshTags | None:
-    """The ``tags`` on the joined mesh.
-
-    Args:
-        tags: Tags of facets or cells.
-        old: Their mesh.
-        new: The joined mesh.
-        labels: The joined vertex of each node that this rank owns in ``old``.
-        far_sides: The nodes of the facets that the shifts lead to.
-    """
+def _carried(tags: MeshTags | None, old: Cells, new: Cells, far: Mask) -> MeshTags | None:
+    """The ``tags`` on the joined mesh. A tag on a ``far`` facet yields to that of its partner."""
     if tags is None:
         return None
-    comm: MPI.Comm = old.comm
-    dim = tags.dim
-    nodes = global_numbers(old.geometry.index_map())[_entity_nodes(old, dim, tags.indices)]
-    keys, rows = np.sort(rows_at(comm, labels, nodes), axis=1), positions(comm, len(nodes))
-    new.topology.create_entities(dim)
-    entities = np.arange(len(global_numbers(new.topology.index_map(dim))), dtype=np.int32)
-    inputs = np.asarray(new.geometry.input_global_indices)[_entity_nodes(new, dim, entities)]
-    wanted = np.sort(rows_at(comm, labels, inputs), axis=1)
-    found = look_up(comm, keys, rows, wanted, NONE)
-    if dim < old.topology.dim:
-        flags = np.ones(len(far_sides), dtype=np.int64)
-        near = look_up(comm, np.sort(far_sides, axis=1), flags, np.sort(nodes, axis=1), 0) == 0
-        preferred = look_up(comm, keys[near], rows[near], wanted, NONE)
-        found = np.where(preferred == NONE, found, preferred)
-    values = rows_at(comm, np.asarray(tags.values), found[found != NONE])
-    result = mesh.meshtags(new, dim, entities[found != NONE], values)
-    result.name = tags.name
-    return result
+    comm, topology = old.comm, new.msh.topology
+    origins = np.asarray(topology.original_cell_index)[: new.count]
+    table = rows_at(comm, tag_table(old, tags), origins)
+    if tags.dim < old.dim:
+        partners, yields = new.partners(), rows_at(comm, far, origins).ravel()
+        near = np.where(yields, np.nan, table.ravel())
+        near, either = (np.fmax(own, partners(own)) for own in (near, table.ravel()))
+        table = np.where(np.isnan(near), either, near).reshape(table.shape)
+    with_ghosts = rows_at(comm, table, global_numbers(topology.index_map(new.dim)))
+    return table_tags(new, tags.dim, with_ghosts, tags.name, tags.values.dtype)
 
 
 def periodic_mesh(
@@ -152,7 +113,7 @@ def periodic_mesh(
     with on_all_ranks(comm):
         check_tags(msh, facet_tags, cells.dim - 1, "facet_tags")
         check_tags(msh, cell_tags, cells.dim, "cell_tags")
-    nodes, _, points = mesh_arrays(msh)
+    nodes, _, points = mesh_arrays(cells)
     sides = Sides(cells, nodes)
     matches = match_sides(sides, vectors)
     labels, points = join_nodes(comm, points, sides, matches)
@@ -160,6 +121,7 @@ def periodic_mesh(
     _refuse_coarse(cells, vertices, vectors)
     joined = joined_mesh(msh.comm, MeshArrays(nodes, vertices, points))
     joined.name = msh.name
-    far_sides = np.vstack([match.images[match.joined] for match in matches[: len(vectors)]])
-    facets, regions = (_carried(t, msh, joined, labels, far_sides) for t in (facet_tags, cell_tags))
+    far, new = np.zeros_like(cells.exterior), Cells(joined)
+    far[cells.exterior] = np.any([match.joined for match in matches[len(vectors) :]], axis=0)
+    facets, regions = (_carried(tags, cells, new, far) for tags in (facet_tags, cell_tags))
     return PeriodicMesh(joined, facets, regions)

@@ -17,6 +17,10 @@ SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.Cell
 #: and 3 in 3D, and pressure robustness is as good as the integration of the force.
 DATA_DEGREE = 6
 
+#: The least degree for boundary data. The fluxes of a closed domain must balance, and facets are
+#: so few that a high degree costs nothing.
+FACET_DEGREE = 10
+
 
 def checked_degree(degree: int | None) -> int | None:
     """Refuse a ``quadrature_degree`` that is not a sensible integer."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from prstokes_fenicsx._base.graphs import components
 from prstokes_fenicsx._base.parallel import Route, anywhere, largest, offset, on_all_ranks, owners
 from prstokes_fenicsx._base.rows import (
     Integers,
@@ -17,9 +18,9 @@ from prstokes_fenicsx._base.rows import (
     distinct,
     look_up,
     positions,
+    rows_at,
 )
 from prstokes_fenicsx._base.types import Mask, Reals
-from prstokes_fenicsx.meshes.arrays import rows_at
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import facet_vertices
 
@@ -44,7 +45,7 @@ class Sides:
     """The boundary facets of the owned cells, whose corners are the global ``nodes``.
 
     Attributes:
-        nodes: By facet and corner.
+        nodes: (facets, corners).
         x: Their coordinates.
         normals: Outward unit normals.
         slack: For each facet, the distance within which a point counts as one of its corners.
@@ -52,11 +53,7 @@ class Sides:
 
     def __init__(self, cells: Cells, nodes: Integers) -> None:
         self.comm, ends = cells.comm, facet_vertices(cells.dim)
-        keys = np.sort(nodes[:, ends], axis=2).reshape(-1, cells.dim)
-        route = by_key(self.comm, keys)
-        facet = distinct(route.send(keys))[1]
-        outer = route.answer(np.bincount(facet)[facet] == 1)
-        cell, side = np.divmod(np.flatnonzero(outer), cells.dim + 1)
+        cell, side = np.nonzero(cells.exterior)
         self.nodes: Integers = nodes[cell[:, None], ends[side]]
         self.x: Reals = cells.corners[cell[:, None], ends[side]]
         vectors = cells.facet_vectors[cell, side]
@@ -70,7 +67,7 @@ class Match(NamedTuple):
 
     Attributes:
         shift: The vector.
-        images: By facet and corner, the boundary node that it lands on, or ``NONE``.
+        images: The boundary node that each corner lands on, or ``NONE``: (facets, corners).
         joined: The facets that land on a facet which faces the other way.
     """
 
@@ -179,15 +176,13 @@ def join_nodes(
             for number, match in enumerate(matches)
         ]
     ).reshape(-1, 3)
-    labels, points = positions(comm, len(points)), points.copy()
     route = Route(comm, owners(comm, len(points), links[:, 0]))
     node, image, number = route.send(links).T
     node, shifts = node - offset(comm, len(points)), np.array([m.shift for m in matches])[number]
-    while True:  # A corner's label takes a round for each side that it crosses.
-        offered, places = rows_at(comm, labels, image), rows_at(comm, points, image) - shifts
-        better = offered < labels[node]
-        if not anywhere(comm, better):
-            return labels, points
-        np.minimum.at(labels, node, offered)
-        best = better & (offered == labels[node])
-        points[node[best]] = places[best]
+    labels, points = components(comm, len(points), node, image), points.copy()
+    placed = labels == positions(comm, len(points))
+    while anywhere(comm, ~placed):  # A corner takes a round for each side that it crosses.
+        ready = rows_at(comm, placed, image) & ~placed[node]
+        points[node[ready]] = (rows_at(comm, points, image) - shifts)[ready]
+        placed[node[ready]] = True
+    return labels, points

@@ -11,6 +11,7 @@ import numpy.typing as npt
 from dolfinx import geometry
 
 from prstokes_fenicsx._base.parallel import on_all_ranks, reduced
+from prstokes_fenicsx._base.rows import in_three_dimensions
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import barycentric
@@ -47,13 +48,12 @@ def shared_array(cells: Cells, values: npt.ArrayLike, name: str) -> Reals:
 
 def holding(cells: Cells, points: Reals) -> tuple[Indices, Indices, Reals]:
     """The first three fields of :class:`Hits`, for points that may differ by rank. Collective."""
+    # A point that a user has put on a facet misses it by the round-off of a few operations.
     slack = max(1e-10, 8 * cells.round_off)
     owned = np.arange(cells.count, dtype=np.int32)
-    with cells.restored():
-        tree = geometry.bb_tree(cells.msh, cells.dim, padding=slack * cells.width, entities=owned)
-    padded = np.zeros((len(points), 3))
-    padded[:, : cells.dim] = points
-    boxes = geometry.compute_collisions_points(tree, padded)
+    padding = slack * cells.width
+    tree = geometry.bb_tree(cells.frozen_mesh, cells.dim, padding=padding, entities=owned)
+    boxes = geometry.compute_collisions_points(tree, in_three_dimensions(points))
     which, index = np.repeat(np.arange(len(points)), np.diff(boxes.offsets)), boxes.array
     offsets = points[which] - cells.corners[index, 0]
     reference = np.einsum("nij,nj->ni", cells.inverses[index], offsets)

@@ -6,7 +6,8 @@ import basix
 import numpy as np
 
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.meshes.quadrature import SIMPLEX, Rule, on_facets
+from prstokes_fenicsx.boundary.trace import Trace
+from prstokes_fenicsx.meshes.quadrature import SIMPLEX, Rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 #: The degree of the polynomial by which a miss in the velocity is differentiated. It is above
@@ -40,9 +41,7 @@ def velocity_misses(flow: DiscreteFlow) -> Reals:
     """The root mean square of the tangential gradient of u_h - g, where a velocity g is given."""
     conditions, boundary = flow.discretisation.conditions, flow.discretisation.boundary
     (space, local), rule, fixed = flow.strained, conditions.rule, conditions.fixed
-    shapes = np.stack([space.element.shapes(points) for points in on_facets(rule.barycentric)])
-    miss = shapes[boundary.side[fixed]] @ local[space.nodes[boundary.cell[fixed]]]
-    miss -= flow.given.samples[fixed]
+    miss = Trace(space, boundary, fixed, rule).values(local) - flow.given.samples[fixed]
     slopes = _slope_table(rule) @ miss[:, None]
     edges = boundary.corners[fixed, 1:] - boundary.corners[fixed, :1]
     products = np.einsum("faqi,fbqi,q->fab", slopes, slopes, rule.weights)

@@ -1,7 +1,7 @@
 """An estimate of the natural distance, from the jumps of the strain. It sees no pressure.
 
 The exact F(Q) is continuous within a material. The computed one jumps across the facets of the
-barycentric split, and the two sub-simplices at a facet are charged the least error that accounts
+barycentric split, and the two sub-simplices at a facet are assigned the least error that accounts
 for the jump. Weights are volumes and never lengths, which makes them right on thin cells.
 """
 
@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from prstokes_fenicsx._base.parallel import largest, on_all_ranks, total
 from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.equations.assembler import VISCOUS_DEGREE
 from prstokes_fenicsx.fields.material import TINY, PointLaw, dot
-from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import facet_vertices, split_simplices
 from prstokes_fenicsx.postprocess.boundary_misses import (
     shear_part,
@@ -27,7 +27,7 @@ from prstokes_fenicsx.postprocess.boundary_misses import (
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 from prstokes_fenicsx.postprocess.neighbours import Neighbours
 
-#: The error over the root of the charges, by the space of the strain and the dimension. Each is
+#: The true error over the unscaled estimate, by the space of the strain and the dimension. Each is
 #: the geometric mean of the extremes that were measured on exact solutions, for r from 1.2 to 4.
 _CALIBRATION = {
     ("cr", 2): 1.25,
@@ -50,8 +50,11 @@ _INTERFACE = 0.01
 #: On regular meshes of triangles, a quadratic velocity's strain hardly jumps, and its error shows
 #: in kinks. This weight gives those meshes the calibration of the others. The exact strain has a
 #: kink too where the force jumps, so a cell's kinks count for at most this multiple of its jumps
-#: and its quietest neighbour's charges.
+#: and its quietest neighbour's squared errors.
 _KINK_WEIGHT, _KINK_LIMIT = 0.1, 10.0
+
+#: A computed rigid motion is right to within this many units of round-off.
+_NOISE = 1e3
 
 
 class Estimate(NamedTuple):
@@ -89,29 +92,29 @@ def _share(own: Reals, other: Reals) -> Reals:
     return own * (other / (own + other)) ** 2
 
 
-class _Charges:
-    """The charges of a flow's owned cells. Arrays have the points on their last axis."""
+class _Indicators:
+    """The squared errors of a flow's owned cells. Arrays have the points on their last axis."""
 
     def __init__(self, flow: DiscreteFlow) -> None:
         self._flow, self._cells, element = flow, flow.discretisation.cells, flow.strained[0].element
         dim = self._cells.dim
         points = _facet_points(dim, element.affine, _BASIS_INSET)
-        self._table = element.gradients(points.reshape(-1, dim))
+        self._points = points.reshape(-1, dim)
         self._law_points = _facet_points(dim, element.affine, _LAW_INSET).reshape(-1, dim)
         self._per_facet, self._outer = points.shape[1], (dim + 1) * points.shape[1]
         self._volumes = self._cells.volumes / (dim + 1)
-        self._across = Neighbours(flow.discretisation.cr, flow.discretisation.p1, self._per_facet)
+        self._across = Neighbours(flow.discretisation.p1, self._per_facet)
         self._far_volumes = self._across.cells(self._volumes)
 
     def _inside(self) -> tuple[Reals, Reals, Reals]:
-        """The charges of the inner facets, and Q and ν on the outer ones."""
+        """The squared errors of the inner facets, and Q and ν on the outer ones."""
         flow, cells, outer = self._flow, self._cells, self._outer
-        charges, components = np.zeros(cells.count), len(flow.material.frame)
+        squares, components = np.zeros(cells.count), len(flow.material.frame)
         strains, nus = np.empty((components, cells.count, outer)), np.empty((cells.count, outer))
         flow.material.prepare(self._law_points)
         with on_all_ranks(cells.comm):
             for sites in cells.sites(self._law_points):
-                index, Q = sites.index, flow.strain(self._table, sites.index)
+                index, Q = sites.index, flow.strain(replace(sites, reference=self._points))
                 nu = flow.material.values(sites).nu(np.maximum(np.sqrt(dot(Q, Q)), flow.floor))
                 Q, nu = Q.reshape(components, *sites.shape), nu.reshape(sites.shape)
                 strains[:, index], nus[index] = Q[..., :outer], nu[:, :outer]
@@ -119,15 +122,15 @@ class _Charges:
                     F = np.sqrt(nu[:, outer:]) * Q[..., outer:]
                     F = F.reshape(components, len(index), -1, 2, self._per_facet)
                     jumps = F[..., 0, :] - F[..., 1, :]
-                    charges[index] = np.einsum("mcfq,mcfq->c", jumps, jumps) / 2
+                    squares[index] = np.einsum("mcfq,mcfq->c", jumps, jumps) / 2
         return (
-            charges * self._volumes / self._per_facet,
+            squares * self._volumes / self._per_facet,
             strains.reshape(components, -1),
             nus.ravel(),
         )
 
     def _interfaces(self, Q: Reals, nu: Reals, law: PointLaw) -> tuple[Indices, Reals]:
-        """The points between two materials, and their charges.
+        """The points between two materials, and their squared errors.
 
         There the shear along the facet may jump, but not its stress, nor the rest of the strain.
         """
@@ -145,8 +148,8 @@ class _Charges:
         stress = shear_part(A[:, at] - far_A[:, at], normals, frame)
         own, far = self._volumes[at // self._outer], self._far_volumes.ravel()[facets]
         nu, far_nu = nu[at].clip(TINY), far_nu[at].clip(TINY)
-        charges = dot(strain, strain) * _share(own * nu, far * far_nu)
-        return at, charges + dot(stress, stress) * _share(own / nu, far / far_nu)
+        squares = dot(strain, strain) * _share(own * nu, far * far_nu)
+        return at, squares + dot(stress, stress) * _share(own / nu, far / far_nu)
 
     def _kinks(self, Q: Reals) -> Reals:
         """The jump of the cells' ∇Q at each facet, times the way to it from the centroid."""
@@ -160,45 +163,42 @@ class _Charges:
         return kinks.reshape(len(Q), -1).repeat(self._per_facet, axis=1)
 
     def _between(self, Q: Reals, nu: Reals, law: PointLaw) -> tuple[Reals, Reals]:
-        """The charges of the facets between cells: for jumps, and for kinks."""
+        """The squared errors of the facets between cells: for jumps, and for kinks."""
         flow, F = self._flow, np.sqrt(nu) * Q
         shares = _share(self._volumes[:, None], self._far_volumes).repeat(self._per_facet)
         change = F - self._across.points(F)
-        charges = np.zeros((2, len(nu)))
-        charges[0] = dot(change, change) * shares
+        squares = np.zeros((2, len(nu)))
+        squares[0] = dot(change, change) * shares
         if (flow.discretisation.method.viscous, self._cells.dim) == ("full", 2):
             bent = Q + self._kinks(Q)
             change = F - np.sqrt(law.nu(np.maximum(np.sqrt(dot(bent, bent)), flow.floor))) * bent
-            charges[1] = dot(change, change) * shares
+            squares[1] = dot(change, change) * shares
         at, between_materials = self._interfaces(Q, nu, law)
-        charges[0, at], charges[1, at] = between_materials, 0
-        jumps, kinks = charges.reshape(2, -1, self._outer).sum(axis=2) / self._per_facet
+        squares[0, at], squares[1, at] = between_materials, 0
+        jumps, kinks = squares.reshape(2, -1, self._outer).sum(axis=2) / self._per_facet
         return jumps, kinks
 
     def _on_walls(self, Q: Reals, law: PointLaw, typical: float) -> Reals:
-        """The charges of the boundary, for what the flow misses of its conditions."""
+        """The squared errors of the boundary, for what the flow misses of its conditions."""
         flow, boundary = self._flow, self._flow.discretisation.boundary
         facets = boundary.cell.astype(int) * (self._cells.dim + 1) + boundary.side
         points = (facets[:, None] * self._per_facet + np.arange(self._per_facet)).ravel()
         Q, law = Q[:, points], law[points]
         t = np.maximum(np.sqrt(dot(Q, Q)), flow.floor)
         strain = velocity_misses(flow).repeat(self._per_facet)
-        charges = law.nu(t + strain) * strain**2
+        squares = law.nu(t + strain) * strain**2
         A = law.relaxed_stress(Q, flow.floor).reshape(len(Q), -1, self._per_facet).mean(axis=2)
         stress = traction_misses(flow, A).repeat(self._per_facet)
         # Where ν vanishes, a miss in the stress still means no more than the flow's own strain.
-        charges += stress**2 / np.maximum(law.nu(t), stress / (t + typical)).clip(TINY)
-        sums = np.bincount(boundary.cell.repeat(self._per_facet), charges, self._cells.count)
+        squares += stress**2 / np.maximum(law.nu(t), stress / (t + typical)).clip(TINY)
+        sums = np.bincount(boundary.cell.repeat(self._per_facet), squares, self._cells.count)
         return sums * self._volumes / self._per_facet
 
     def total(self, typical: float) -> Reals:
-        """All charges, for a flow whose strain has the ``typical`` size."""
+        """All squared errors, for a flow whose strain has the ``typical`` size."""
         cells = self._cells
         inner, Q, nu = self._inside()
-        everywhere = np.arange(cells.count, dtype=np.int32)
-        law = self._flow.material.sample(
-            CellPoints(cells, self._law_points[: self._outer], everywhere)
-        )
+        law = self._flow.material.sample(cells.at(self._law_points[: self._outer]))
         outer, kinks = self._between(Q, nu, law)
         jumps, kinks = inner + outer, _KINK_WEIGHT * kinks
         around = self._across.cells(jumps + kinks).min(axis=1)
@@ -215,8 +215,7 @@ def _norms(flow: DiscreteFlow) -> tuple[float, float]:
         for sites, Q in strains:
             squares = dot(Q, Q)
             nu = flow.material.values(sites).nu(np.maximum(np.sqrt(squares), flow.floor))
-            means = np.stack([nu * squares, squares]).reshape(2, *sites.shape) @ rule.weights
-            sums += means @ cells.volumes[sites.index]
+            sums += np.stack([nu * squares, squares]) @ sites.weights(rule).ravel()
     return total(cells.comm, sums[0]) ** 0.5, (total(cells.comm, sums[1]) / cells.volume) ** 0.5
 
 
@@ -225,16 +224,15 @@ def _strain_noise(flow: DiscreteFlow) -> float:
     cells = flow.discretisation.cells
     slopes = np.einsum("c,cij,cij->", cells.volumes, cells.inverses, cells.inverses)
     speed = largest(cells.comm, np.abs(flow.u))
-    return 1e3 * np.finfo(float).eps * speed * (total(cells.comm, slopes) / cells.volume) ** 0.5
+    return _NOISE * np.finfo(float).eps * speed * (total(cells.comm, slopes) / cells.volume) ** 0.5
 
 
 def estimate(flow: DiscreteFlow) -> Estimate:
     """Estimate the error of a flow. One without strain has none. Collective."""
     cells = flow.discretisation.cells
-    with cells.restored():  # The law's coefficients may depend on the coordinates.
-        norm, typical = _norms(flow)
-        if typical <= _strain_noise(flow):
-            return Estimate(np.zeros(cells.count), 0.0)
-        factor = _CALIBRATION[flow.discretisation.method.viscous, cells.dim]
-        squares = factor**2 * _Charges(flow).total(typical)
+    norm, typical = _norms(flow)
+    if typical <= _strain_noise(flow):
+        return Estimate(np.zeros(cells.count), 0.0)
+    factor = _CALIBRATION[flow.discretisation.method.viscous, cells.dim]
+    squares = factor**2 * _Indicators(flow).total(typical)
     return Estimate(squares, total(cells.comm, squares) ** 0.5 / norm)

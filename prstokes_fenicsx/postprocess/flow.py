@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx._base.types import Indices, Reals, override
+from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.equations.stepping import BackwardStep, TimeLevel, Timeline, converted
 from prstokes_fenicsx.equations.terms import Forces
 from prstokes_fenicsx.meshes.cells import CellPoints
@@ -105,24 +105,16 @@ class DiscreteFlow(Flow):
         space = self.discretisation.viscous
         return space, self.smooth if space.element.continuous else space.ghosted(self.u)
 
-    def strain(self, table: Reals, index: Indices) -> Reals:
-        """Q in the cells ``index``, by component and point, from the basis's gradients there."""
-        (space, local), cells, frame = self.strained, self.discretisation.cells, self.material.frame
-        count, dim = len(index), cells.dim
-        weights = space.pulled_back(local, index).reshape(count, -1)
-        pulled = weights @ table.transpose(3, 4, 1, 2, 0).reshape(weights.shape[1], -1)
-        # The components of J G J⁻¹ in the frame, as one matrix for each cell that acts on G.
-        rows = cells.jacobians[index].mT.reshape(-1, dim) @ frame.swapaxes(0, 1).reshape(dim, -1)
-        maps = rows.reshape(count, -1, dim) @ cells.inverses[index].mT
-        maps = maps.reshape(count, dim, len(frame), dim).swapaxes(1, 2).reshape(count, -1, dim**2)
-        return (maps @ pulled.reshape(count, dim**2, -1)).swapaxes(0, 1).reshape(len(frame), -1)
+    def strain(self, sites: CellPoints) -> Reals:
+        """Q in the material's frame, (components, points)."""
+        space, local = self.strained
+        return space.values(local, sites, self.material.frame)
 
     def strains(self, rule: Rule) -> Iterator[tuple[CellPoints, Reals]]:
-        """Blocks of sites, with Q in the material's frame. Only this call is collective."""
-        table = self.strained[0].element.gradients(rule.points)
+        """Blocks of sites, with Q there. Only this call is collective."""
+        cells = self.strained[0].cells
         self.material.prepare(rule.points)
-        blocks = self.discretisation.cells.sites(rule.points)
-        return ((sites, self.strain(table, sites.index)) for sites in blocks)
+        return ((sites, self.strain(sites)) for sites in cells.sites(rule.points))
 
     @property
     def factors(self) -> tuple[float, float]:

@@ -76,8 +76,10 @@ def corner_pressures(discretisation: Discretisation, p: Reals, forces: CellForce
         change, viscous = (
             np.einsum("cij,cj->ci", along, v) for v in (change, forces.viscous[thin])
         )
-        wanted, doubt = np.linalg.norm(change, axis=1), 2 * np.linalg.norm(viscous, axis=1)
-        share = np.divide(doubt, wanted, out=np.ones_like(doubt), where=wanted > doubt)
+        wanted, uncertainty = np.linalg.norm(change, axis=1), 2 * np.linalg.norm(viscous, axis=1)
+        share = np.divide(
+            uncertainty, wanted, out=np.ones_like(uncertainty), where=wanted > uncertainty
+        )
         gradient[thin] += share[:, None] * change
     return p[:, None] + np.einsum("cai,ci->ca", arms, gradient)
 

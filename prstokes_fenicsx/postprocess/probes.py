@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 import numpy.typing as npt
 
 from prstokes_fenicsx._base.parallel import on_all_ranks, reduced
+from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.meshes.cells import ScatteredPoints, blocks
 from prstokes_fenicsx.meshes.quadrature import barycentric
 from prstokes_fenicsx.meshes.search import locate, shared_array
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow, Flow
-from prstokes_fenicsx.spaces.space import sum_by
 
 F = TypeVar("F", bound=Flow, covariant=True)
 
@@ -30,7 +29,8 @@ _BLOCK = 4096
 def _probe(flow: Flow, quantity: str) -> Callable[[ScatteredPoints], Reals]:
     """What gives a quantity by point of the owned cells. Only this call is collective."""
     if quantity == "velocity":
-        return partial(flow.space.values_at, flow.space.ghosted(flow.timeline.levels[0].velocity))
+        velocity = flow.space.ghosted(flow.timeline.levels[0].velocity)
+        return lambda sites: flow.space.values(velocity, sites).T
     if quantity == "pressure":
         corners = flow.pressure
         return lambda sites: (corners[sites.index] * barycentric(sites.reference)).sum(axis=1)
@@ -39,7 +39,7 @@ def _probe(flow: Flow, quantity: str) -> Callable[[ScatteredPoints], Reals]:
     flow.material.prepare(None)
 
     def values(sites: ScatteredPoints) -> Reals:
-        Q = np.tensordot(frame, space.gradients_at(local, sites), ((1, 2), (1, 2)))
+        Q = space.values(local, sites, frame)
         if quantity == "shear_rate":
             return flow.factors[1] * np.linalg.norm(Q, axis=0)
         law = flow.material.values(sites)
@@ -65,7 +65,7 @@ def evaluate(flow: Flow, points: Reals, quantity: str) -> Reals:
     hits, probe = locate(cells, points), _probe(flow, quantity)
     shape = (cells.dim,) * RANKS[quantity]
     values = np.empty((len(hits.cells), math.prod(shape)))
-    with cells.restored(), on_all_ranks(cells.comm):
+    with on_all_ranks(cells.comm):
         for block in blocks(len(values), _BLOCK):
             sites = ScatteredPoints(cells, hits.reference[block], hits.cells[block])
             values[block] = probe(sites).reshape(-1, values.shape[1])

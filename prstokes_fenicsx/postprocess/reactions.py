@@ -66,7 +66,7 @@ class Reactions:
             nodes, across = normals.nodes, normals.across
             smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5
             local[nodes] = (local[nodes] - np.einsum("nij,nj->ni", across, local[nodes])) * smooth
-        nodes = discretisation.boundary.nodes(space, holding)[:, :-1]
+        nodes = discretisation.boundary.nodes(space, holding)[:, ~space.element.is_mean]
         shares[holding] = (local[nodes] / space.count(nodes)[nodes, None]).sum(axis=1)
         return shares
 

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import basix.ufl
-import dolfinx
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 
 from prstokes_fenicsx._base.parallel import offset
-from prstokes_fenicsx.meshes.arrays import mesh_arrays, rows_at
+from prstokes_fenicsx._base.rows import rows_at
+from prstokes_fenicsx.meshes.arrays import create_mesh, mesh_arrays
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.meshes.quadrature import SIMPLEX, barycentric, split_simplices
+from prstokes_fenicsx.meshes.quadrature import barycentric, split_simplices
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 
@@ -23,8 +19,7 @@ def _split_mesh(cells: Cells) -> mesh.Mesh:
     The sides of a periodic mesh come apart, so that DOLFINx's writers can draw the function.
     """
     comm, dim = cells.comm, cells.dim
-    with cells.restored():
-        nodes, _, points = mesh_arrays(cells.msh)
+    nodes, _, points = mesh_arrays(cells)
     # A rank hands in its nodes and then its centroids, which shifts the nodes' numbers.
     first = offset(comm, len(points)) + cells.first
     numbers = rows_at(comm, first + np.arange(len(points)), nodes)
@@ -32,13 +27,7 @@ def _split_mesh(cells: Cells) -> mesh.Mesh:
     corner = np.arange(dim + 1)
     parts[:, corner, corner] = first + len(points) + np.arange(cells.count)[:, None]
     x = np.vstack([points, cells.corners.mean(axis=1)])
-
-    def stay(*arguments: Any) -> Any:
-        ranks = np.full((cells.count * (dim + 1), 1), comm.rank, dtype=np.int32)
-        return dolfinx.cpp.graph.AdjacencyList_int32(ranks)
-
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[dim], 1, shape=(dim,)))
-    return mesh.create_mesh(cells.msh.comm, parts.reshape(-1, dim + 1), domain, x, partitioner=stay)
+    return create_mesh(cells.msh.comm, parts.reshape(-1, dim + 1), x, in_place=True)
 
 
 def split_function(flow: DiscreteFlow) -> fem.Function:
@@ -47,8 +36,7 @@ def split_function(flow: DiscreteFlow) -> fem.Function:
     split = _split_mesh(cells)
     V = fem.functionspace(split, ("Lagrange", dim, (dim,)))
     points = (barycentric(V.element.interpolation_points) @ split_simplices(dim))[..., 1:]
-    table = flow.space.element.values(np.ascontiguousarray(points.reshape(-1, dim)))
-    values = flow.space.evaluate(flow.smooth, table, np.arange(cells.count))
+    values = flow.space.values(flow.smooth, cells.at(points.reshape(-1, dim))).T
     order = split.topology.original_cell_index - cells.first * (dim + 1)
     function = fem.Function(V, name="velocity")
     function.x.array.reshape(-1, dim)[V.dofmap.list] = values.reshape(-1, *points.shape[1:])[order]

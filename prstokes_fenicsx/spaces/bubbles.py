@@ -9,6 +9,8 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,31 +31,38 @@ def monomial_factors(dim: int) -> list[tuple[int, ...]]:
 def products(
     factors: list[tuple[int, ...]], values: Reals, gradients: Reals
 ) -> tuple[Reals, Reals]:
-    """Values and gradients of products of functions, by point and product."""
+    """Values and gradients of products of functions, with (points, products) first."""
     index = np.array(factors)
     rests = [values[:, np.delete(index, k, axis=1)].prod(axis=2) for k in range(index.shape[1])]
     slopes = sum(rest[..., None] * gradients[..., index[:, k], :] for k, rest in enumerate(rests))
     return values[:, index].prod(axis=2), np.asarray(slopes)
 
 
-def _hats(points: Reals) -> Reals:
+def split_hats(lam: Sequence[Any], least: Any) -> list[Any]:
+    """The hat functions, μ first, from the λ_a and their least; or gradients, from gradients."""
+    return [len(lam) * least, *(value - least for value in lam)]
+
+
+def hats(points: Reals) -> Reals:
+    """The hat functions at reference ``points``: (points, hats)."""
     lam = barycentric(points)
-    least = lam.min(axis=1, keepdims=True)
-    return np.hstack([lam.shape[1] * least, lam - least])
+    return np.stack(split_hats(list(lam.T), lam.min(axis=1)), axis=1)
+
+
+def hat_gradients(points: Reals) -> Reals:
+    """Their reference gradients, (points, hats, dim)."""
+    slopes = barycentric_gradients(points.shape[1])
+    return np.stack(split_hats(list(slopes), slopes[barycentric(points).argmin(axis=1)]), axis=1)
 
 
 def monomial_values(points: Reals) -> Reals:
     """The values of the monomials at reference ``points``."""
-    return _hats(points)[:, monomial_factors(points.shape[1])].prod(axis=2)
+    return hats(points)[:, monomial_factors(points.shape[1])].prod(axis=2)
 
 
 def monomials(points: Reals) -> tuple[Reals, Reals]:
     """Values and gradients of the monomials at reference ``points``."""
-    dim = points.shape[1]
-    slopes = barycentric_gradients(dim)
-    hats, slope = _hats(points), slopes[barycentric(points).argmin(axis=1), None]
-    gradients = np.concatenate([(dim + 1) * slope, slopes - slope], axis=1)
-    return products(monomial_factors(dim), hats, gradients)
+    return products(monomial_factors(points.shape[1]), hats(points), hat_gradients(points))
 
 
 def face_bubbles(points: Reals) -> tuple[Reals, Reals]:
@@ -64,22 +73,22 @@ def face_bubbles(points: Reals) -> tuple[Reals, Reals]:
 
 @functools.cache
 def linear_correction(dim: int) -> Reals:
-    """The correction of a field with linear divergence, by monomial, component and ∇ div.
+    """The correction of a field with linear divergence, as (monomials, components, ∇ div).
 
     It is -μ Σ_a (λ_a - μ / (2(d+1))) y_a (y_a · ∇ div v), where y_a = x_a - centroid.
     """
     rule = split_rule(dim, 2 * dim)
-    lam = rule.barycentric
-    mu = (dim + 1) * lam.min(axis=1, keepdims=True)
+    lam, mu = rule.barycentric, hats(rule.points)[:, :1]
     y = np.eye(dim + 1)[:, 1:] - 1 / (dim + 1)
     values = -np.einsum("qa,ai,aj->qij", mu * (lam - mu / (2 * dim + 2)), y, y)
     fit = np.linalg.lstsq(monomials(rule.points)[0], values.reshape(len(lam), -1))[0]
-    return fit.reshape(-1, dim, dim)
+    # Forms are shorter if the zeros are exact.
+    return np.where(np.abs(fit) > 1e-12, fit, 0).reshape(-1, dim, dim)
 
 
 @functools.cache
 def face_correction() -> Reals:
-    """The correction of the face bubbles, by monomial, component, face and direction.
+    """The correction of the face bubbles, as (monomials, components, faces, directions).
 
     It is not unique. This one has the least gradient on the regular tetrahedron, whose symmetry
     makes it independent of the vertex numbering. It is stated on the reference tetrahedron.

@@ -17,32 +17,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from prstokes_fenicsx._base.internals import BasixElement, space_numbered_like
 from prstokes_fenicsx._base.jit import compile_form
 from prstokes_fenicsx._base.types import Indices, Reals, override
 from prstokes_fenicsx.meshes.quadrature import (
     SIMPLEX,
     barycentric,
-    barycentric_gradients,
     split_rule,
 )
-from prstokes_fenicsx.spaces.element import Element
+from prstokes_fenicsx.spaces.centroid_hat import values_with_bubble
 from prstokes_fenicsx.spaces.space import Space
-
-
-def values_with_bubble(element: Element, points: Reals) -> Reals:
-    """``element.values`` with a last node for the cell's hat function μ = (d+1) min λ."""
-    mu = (element.dim + 1) * barycentric(points).min(axis=1)
-    bubble = np.einsum("q,aj->qaj", mu, np.eye(element.dim))
-    return np.concatenate([element.values(points), bubble[:, :, None]], axis=2)
-
-
-def gradients_with_bubble(element: Element, points: Reals) -> Reals:
-    """``element.gradients`` with the same last node."""
-    slopes = (element.dim + 1) * barycentric_gradients(element.dim)[
-        barycentric(points).argmin(axis=1)
-    ]
-    bubble = np.einsum("qb,aj->qabj", slopes, np.eye(element.dim))
-    return np.concatenate([element.gradients(points), bubble[:, :, :, None]], axis=3)
 
 
 def facet_indicators(points: Reals) -> Reals:
@@ -52,7 +36,7 @@ def facet_indicators(points: Reals) -> Reals:
     return np.einsum("qn,aj->qanj", nearest, np.eye(dim))
 
 
-class _SplitElement(basix.ufl._BasixElement):
+class _SplitElement(BasixElement):
     """Vector fields that are polynomials of degree d on each simplex of the barycentric split.
 
     Basix has no such element. A Raviart-Thomas element lends the map and the degree.
@@ -127,7 +111,7 @@ class CellwiseSpace:
         # DOLFINx needs only a numbering, which any element with as many unknowns in a cell gives.
         points, weights = np.zeros((self._size, space.dim)), np.ones(self._size)
         counter = basix.ufl.quadrature_element(SIMPLEX[space.dim], points=points, weights=weights)
-        self._V = fem.FunctionSpace(msh, element, fem.functionspace(msh, counter)._cpp_object)
+        self._V = space_numbered_like(fem.functionspace(msh, counter), element)
         self._dofs = self._V.dofmap.list[: self._cells.count]
         assert np.array_equal(self._dofs.ravel(), np.arange(self._dofs.size))
         self.mixing = self._cells.inverses * self._cells.determinants[:, None, None]

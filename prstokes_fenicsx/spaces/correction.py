@@ -52,48 +52,40 @@ class Correction:
         X.x.array.reshape(-1, self._dim)[V.dofmap.list] = V.element.interpolation_points
         return X
 
-    def _coordinates(self) -> tuple[list[Expr], Expr]:
-        """The barycentric coordinates, and the least of them."""
+    def _monomials(self) -> np.ndarray:
         X = list(self._reference_coordinates)
         lam = [1 - sum(X), *X]
-        return lam, reduce(ufl.min_value, lam)
-
-    def _monomials(self) -> list[Expr]:
-        lam, least = self._coordinates()
-        hats = [(self._dim + 1) * least, *(value - least for value in lam)]
-        return [math.prod(hats[k] for k in ks) for ks in bubbles.monomial_factors(self._dim)]
+        hats = bubbles.split_hats(lam, reduce(ufl.min_value, lam))
+        factors = bubbles.monomial_factors(self._dim)
+        return np.array([math.prod(hats[k] for k in ks) for ks in factors])
 
     def __call__(self, v: Expr) -> Expr:
         """Correct a field in the part of W0 that E reaches."""
         if getattr(v, "ufl_shape", None) != (self._dim,):
             raise ValueError(f"The field to correct must be a UFL vector of length {self._dim}.")
-        return self._quadratic(v) if self._dim == 2 else self._cubic(v)
+        # The sums are spelt out, as FFCx takes minutes over nested tensor contractions.
+        J = _entries(ufl.Jacobian(self._msh))
+        if self._dim == 2:
+            table, weights = bubbles.linear_correction(2), _entries(ufl.grad(ufl.div(v))) @ J
+        else:
+            table, weights = bubbles.face_correction(), self._face_bubbles(v, J)
+        shapes = np.tensordot(self._monomials(), table.astype(object), 1).reshape(self._dim, -1)
+        return v - ufl.as_vector(list(J @ (shapes @ weights)))
 
-    def _quadratic(self, v: Expr) -> Expr:
-        """The closed form for a linear divergence."""
-        d, (lam, least) = self._dim, self._coordinates()
-        mu, grad_div = (d + 1) * least, ufl.grad(ufl.div(v))
-        corners = np.eye(d + 1)[:, 1:] - 1 / (d + 1)
-        y = [ufl.Jacobian(self._msh) * ufl.as_vector(corner) for corner in corners]
-        terms = ((lam[a] - least / 2) * ufl.dot(y[a], grad_div) * y[a] for a in range(d + 1))
-        return v + mu * sum(terms, ufl.zero(d))
+    def _face_bubbles(self, v: Expr, J: np.ndarray) -> np.ndarray:
+        """The pulled-back weights of the face bubbles in ``v``, which is P1 apart from them.
 
-    def _cubic(self, v: Expr) -> Expr:
-        """P1 plus face bubbles. Along a face, only its own bubble has a third derivative.
-
-        The sums are spelt out, as FFCx takes minutes over nested tensor contractions.
+        Along a face, only its own bubble has a third derivative, and that is -2.
         """
-        J, K = _entries(ufl.Jacobian(self._msh)), _entries(ufl.JacobianInverse(self._msh))
+        K = _entries(ufl.JacobianInverse(self._msh))
         third = _entries(ufl.grad(ufl.grad(ufl.grad(v))))
         third = third[:, *np.sort(np.indices((3, 3, 3)), axis=0)]  # Derivatives commute.
         corners = np.eye(4, dtype=int)[:, 1:]
         weights = []
         for a, b, c in facet_vertices(3):
             along, across = J @ (corners[b] - corners[a]), J @ (corners[c] - corners[a])
-            weights.append(K @ (third @ along @ along @ across))
-        table = (-bubbles.face_correction() / 2).astype(object)
-        shapes = np.tensordot(np.array(self._monomials()), table, 1).reshape(3, -1)
-        return v - ufl.as_vector(list(J @ (shapes @ np.concatenate(weights))))
+            weights.append(K @ (third @ along @ along @ across) / -2)
+        return np.concatenate(weights)
 
     def tabulated(self, space: Space, local: Reals) -> Expr:
         """The corrected field with fixed nodal values, which compiles far faster."""
@@ -101,8 +93,9 @@ class Correction:
         v = space.function(local[: space.owned], "velocity")
         bubble = fem.Function(fem.functionspace(self._msh, ("DG", 0, (len(monomials), self._dim))))
         assert space.element.correction is not None
-        weights = space.evaluate(local, space.element.correction, np.arange(cells.count))
+        weights = space.pulled_back(local, np.arange(cells.count))
+        weights = np.tensordot(weights, space.element.correction, ((1, 2), (2, 3)))
         dofs = bubble.function_space.dofmap.list[: cells.count, 0]
-        bubble.x.array.reshape(-1, *bubble.ufl_shape)[dofs] = weights
+        bubble.x.array.reshape(-1, *bubble.ufl_shape)[dofs] = weights @ cells.jacobians.mT
         bubble.x.scatter_forward()
-        return v - ufl.as_vector(list(np.array(monomials) @ _entries(bubble)))
+        return v - ufl.as_vector(list(monomials @ _entries(bubble)))

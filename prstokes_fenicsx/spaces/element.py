@@ -1,14 +1,14 @@
 """Velocity elements on the reference cell, with the correction built into their basis.
 
 Each node carries d unknowns. The nodes are the vertices (values), in 3D the edges (midpoint
-values), and the facets (means), in that order. With facet means for unknowns, only facet nodes
+values), and the facets (means). With facet means for unknowns, only facet nodes
 carry flux, E is the identity on them, and every boundary condition acts node by node.
 """
 
 from __future__ import annotations
 
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import basix
 import basix.ufl
@@ -40,7 +40,7 @@ def _hierarchical(points: Reals, kind: Kind) -> Reals:
     return np.hstack([lam, *(lam[:, v].prod(2) for v in (_edges(dim, kind), facet_vertices(dim)))])
 
 
-def _bubble_element(dim: int, kind: Kind) -> basix.ufl._ElementBase:
+def _bubble_element(dim: int, kind: Kind) -> Any:
     cell, vertices = SIMPLEX[dim], np.eye(dim + 1)[:, 1:]
     points, weights = basix.make_quadrature(cell, 2 * dim)
     orthonormal = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, dim, points)
@@ -82,11 +82,14 @@ class Element:
         degree: The highest degree of its polynomials.
         continuous: Whether its functions are.
         affine: Whether gradients are constant, so that there is nothing to correct.
-        on_facet: For each facet, the nodes on its closure: vertices, edges, the facet itself.
+        order: The highest degree of which it holds all polynomials.
+        positions: Barycentric coordinates of the nodes, (nodes, vertices).
+        flux_nodes: For each facet, the node that is the mean over it, if there are such nodes.
+        on_facet: For each facet, the nodes on its closure, in an order that all facets share.
+        facet_positions: Their barycentric coordinates on the facet.
+        is_mean: Which of them is the facet's mean. The others are point values.
         trace_nodes: For each facet, the nodes whose basis functions are not zero on it.
-        roles: Where those stand in the full list of a facet's vertices, edges and mean.
-        positions: Barycentric coordinates of the nodes.
-        correction: Its coefficients, by monomial, component, node and direction.
+        correction: Its coefficients, (monomials, dim, nodes, dim).
     """
 
     def __init__(self, dim: int, kind: Kind) -> None:
@@ -100,24 +103,39 @@ class Element:
         self._scalar = self.ufl.basix_element
         self.size: int = self._scalar.dim
         self.degree: int = self._scalar.embedded_superdegree
+        self.order: int = self._scalar.embedded_subdegree
         self.on_facet = np.array(self._scalar.entity_closure_dofs[dim - 1])
         everywhere = np.tile(np.arange(self.size), (dim + 1, 1))
         self.trace_nodes = self.on_facet if self.continuous else everywhere
-        roles = {"cr": [-1], "p1": range(dim), "smoothed": [*range(dim), -1]}
-        self.roles = np.array(roles.get(kind, range(self.on_facet.shape[1])))
         entities = [e for group in basix.topology(SIMPLEX[dim]) for e in group]
         dofs = [e for group in self._scalar.entity_dofs for e in group]
         pairs = zip(entities, dofs, strict=True)
         self.positions = np.array([np.eye(dim + 1)[e].mean(axis=0) for e, has in pairs if has])
         self.flux_nodes = np.array(self._scalar.entity_dofs[dim - 1], dtype=np.int32).ravel()
+        self.facet_positions = self.positions[self.on_facet[0]][:, facet_vertices(dim)[0]]
+        self.is_mean = np.isin(self.on_facet[0], self.flux_nodes)
         self.correction = None if self.affine else self._corrections()
 
     def common_nodes(self, other: Element) -> Mask:
         """Which nodes are also nodes of ``other``: (nodes, other's nodes)."""
         return np.asarray(np.isclose(self.positions[:, None], other.positions).all(axis=2))
 
+    def facet_places(self, other: Element) -> Indices:
+        """Where the nodes on a facet stand among those of ``other``, which has them all."""
+        return self.common_nodes(other)[np.ix_(self.on_facet[0], other.on_facet[0])].argmax(axis=1)
+
+    @property
+    def functionals(self) -> tuple[Reals, Reals]:
+        """Reference points, and the weights (nodes, points) that make unknowns of values there."""
+        if self.continuous:
+            return np.asarray(self._scalar.points), np.asarray(self._scalar.interpolation_matrix)
+        # Basix's Crouzeix-Raviart nodes are midpoint values, so the means are taken from W.
+        smooth = element_of(self.dim, "smoothed")
+        points, weights = smooth.functionals
+        return points, weights[smooth.flux_nodes]
+
     def shapes(self, points: Reals) -> Reals:
-        """The scalar shape functions, by point and node. On facets they need no correction."""
+        """The scalar shape functions, (points, nodes). On facets they need no correction."""
         return np.asarray(self._scalar.tabulate(0, points))[0, :, :, 0]
 
     def _slopes(self, points: Reals) -> Reals:
@@ -135,19 +153,18 @@ class Element:
         return np.einsum("iab,bnj->ianj", bubbles.linear_correction(self.dim), grad_div) + cubic
 
     def values(self, points: Reals) -> Reals:
-        """Φ by point, component, node and direction."""
+        """Φ, as (points, components, nodes, directions)."""
         table = np.einsum("qn,aj->qanj", self.shapes(points), np.eye(self.dim))
         if self.correction is not None:
             table -= np.tensordot(bubbles.monomial_values(points), self.correction, 1)
         return table
 
     def gradients(self, points: Reals) -> Reals:
-        """∇Φ by point, component, derivative, node and direction."""
+        """∇Φ, as (points, components, derivatives, nodes, directions)."""
         table = np.einsum("qnb,aj->qabnj", self._slopes(points), np.eye(self.dim))
         if self.correction is not None:
-            table -= np.tensordot(bubbles.monomials(points)[1], self.correction, (1, 0)).swapaxes(
-                1, 2
-            )
+            slopes = bubbles.monomials(points)[1]
+            table -= np.tensordot(slopes, self.correction, (1, 0)).swapaxes(1, 2)
         return table
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import largest, on_all_ranks
@@ -11,7 +9,6 @@ from prstokes_fenicsx._base.types import Indices, Reals
 from prstokes_fenicsx.meshes.cells import Cells, ScatteredPoints
 from prstokes_fenicsx.meshes.quadrature import barycentric
 from prstokes_fenicsx.meshes.remote_values import sampled
-from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
 
 
@@ -21,10 +18,7 @@ def _longest_edge(cells: Cells) -> float:
 
 def _node_samples(space: Space) -> tuple[Reals, Reals, Indices]:
     """The points that determine the nodes of the owned cells, with their weights and nodes."""
-    # Basix's Crouzeix-Raviart nodes are midpoint values, so the facet means are taken from W.
-    element = (element_of(space.dim, "smoothed") if space.element.affine else space.element).ufl
-    size, points = space.element.size, element.basix_element.points
-    functionals = element.basix_element.interpolation_matrix[-size:]
+    size, (points, functionals) = space.element.size, space.element.functionals
     user = np.full(space.local, -1)  # One pair of a cell and its node stands for each node.
     user[space.nodes.ravel()] = np.arange(space.nodes.size)
     cell, node = np.divmod(user[user >= 0], size)
@@ -58,11 +52,11 @@ def transferred(
     def pressure_at(sites: ScatteredPoints) -> Reals:
         return (pressure[sites.index] * barycentric(sites.reference)).sum(axis=1, keepdims=True)
 
-    reach = max(_longest_edge(old), _longest_edge(new)) / 2
+    distance = max(_longest_edge(old), _longest_edge(new)) / 2
     x, weights, nodes = _node_samples(target)
-    values = sampled(old, x, partial(source.values_at, velocity), dim, reach)
+    values = sampled(old, x, lambda sites: source.values(velocity, sites).T, dim, distance)
     centroids = new.corners.mean(axis=1)
-    p = sampled(old, centroids, pressure_at, 1, reach)[:, 0]
+    p = sampled(old, centroids, pressure_at, 1, distance)[:, 0]
     with on_all_ranks(new.comm):
         if len(lost := np.vstack([x[np.isnan(values[:, 0])], centroids[np.isnan(p)]])):
             raise ValueError(

@@ -26,7 +26,7 @@ def refuse_torn_seam(p1: Space, cr: Space) -> None:
     edges = (corners[:, :, 1:] - corners[:, :, :1]).reshape(-1, dim + 1, dim * (dim - 1))
     means = cr.accumulate(cr.nodes, edges)[cr.nodes] / cr.count(cr.nodes)[cr.nodes, None]
     gaps = np.abs(edges - means).max(axis=2)
-    torn = gaps > max(1e-6, 100 * cells.round_off) * cells.width  # As between ranks.
+    torn = gaps > cells.tolerance * cells.width
     with on_all_ranks(cells.comm):
         if torn.any():
             raise ValueError(

@@ -2,24 +2,18 @@
 
 from __future__ import annotations
 
-import copy
+import math
 from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem, la
 
 from prstokes_fenicsx._base.parallel import Route, on_all_ranks
+from prstokes_fenicsx._base.rows import global_numbers, sum_by
 from prstokes_fenicsx._base.types import Indices, Reals
-from prstokes_fenicsx.meshes.cells import CellPoints, Cells, ScatteredPoints
+from prstokes_fenicsx.meshes.cells import CellPoints, Cells
 from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
 from prstokes_fenicsx.spaces.element import Element
-
-
-def sum_by(index: Indices, values: Reals, count: int) -> Reals:
-    """Add each row of ``values`` to row ``index`` of an array of ``count`` rows."""
-    columns = values.reshape(index.size, values.shape[-1]).T
-    sums = [np.bincount(index.ravel(), column, count) for column in columns]
-    return np.stack(sums, axis=1).astype(float, copy=False)
 
 
 def to_owners(cells: Cells, V: fem.FunctionSpace, nodes: Indices) -> tuple[Route, Indices]:
@@ -54,31 +48,35 @@ class Space:
 
     Attributes:
         V: The DOLFINx space.
-        nodes: The local nodes of each owned cell.
-        facets: Those of them that belong to the cell's facets.
+        nodes: The local nodes of each owned cell, (cells, nodes).
+        facets: Those of them that carry the flux, (cells, facets).
         owned: The number of owned nodes.
         local: The number of local nodes.
         numbers: The global number of each local node.
     """
 
-    def __init__(self, cells: Cells, element: Element, V: fem.FunctionSpace | None = None) -> None:
+    def __init__(
+        self,
+        cells: Cells,
+        element: Element,
+        V: fem.FunctionSpace | None = None,
+        vector: la.Vector | None = None,
+    ) -> None:
         self.cells, self.element, self.dim, self.comm = cells, element, cells.dim, cells.comm
         self.V = fem.functionspace(cells.msh, element.ufl) if V is None else V
         self.nodes: Indices = np.ascontiguousarray(self.V.dofmap.list[: cells.count])
-        self.facets = self.nodes[:, -self.dim - 1 :]
+        self.facets = self.nodes[:, element.flux_nodes]
         index_map = self.V.dofmap.index_map
         self.owned: int = index_map.size_local
         self.local: int = self.owned + index_map.num_ghosts
-        self.numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        self.numbers = global_numbers(index_map)
         self.unknowns: int = index_map.size_global * self.dim
-        self._vector = la.vector(index_map, self.dim)
+        self._vector = la.vector(index_map, self.dim) if vector is None else vector
         self._buffer = self._vector.array.reshape(-1, self.dim)
 
     def moved(self, cells: Cells) -> Space:
-        """The same space on the ``cells`` of the moved mesh."""
-        twin = copy.copy(self)
-        twin.cells = cells
-        return twin
+        """The same space on the ``cells`` of the moved mesh. It takes no new communicator."""
+        return Space(cells, self.element, self.V, self._vector)
 
     def ghosted(self, owned: Reals) -> Reals:
         """Extend an owned array to a local one."""
@@ -142,66 +140,57 @@ class Space:
         values = local.reshape(-1, self.dim)[self.nodes[index]]
         return values @ self.cells.inverses[index].transpose(0, 2, 1)
 
-    def evaluate(self, local: Reals, table: Reals, index: Indices) -> Reals:
-        """A function's values or gradients, by cell of ``index``, point and components.
+    def _push(self, sites: CellPoints, frame: Reals | None) -> Reals:
+        """What takes Φ to a value, or ∇Φ to a gradient in ``frame``: (cells, components, Φ's)."""
+        if frame is None:
+            return sites.jacobians
+        count, dim = len(sites.index), self.dim
+        rows = sites.jacobians.mT.reshape(-1, dim) @ frame.swapaxes(0, 1).reshape(dim, -1)
+        maps = rows.reshape(count, dim * len(frame), dim) @ sites.inverses.mT
+        maps = maps.reshape(count, dim, len(frame), dim).swapaxes(1, 2)
+        return maps.reshape(count, len(frame), dim**2)
 
-        Args:
-            local: The nodal values.
-            table: The basis's values or gradients at the points.
-            index: The cells.
+    def _table(self, sites: CellPoints, frame: Reals | None) -> Reals:
+        """Φ, or for a ``frame`` ∇Φ: (reference points, components, cell's unknowns)."""
+        tabulate = self.element.values if frame is None else self.element.gradients
+        width = self.dim if frame is None else self.dim**2
+        return tabulate(sites.reference).reshape(-1, width, self.element.size * self.dim)
+
+    def values(self, local: Reals, sites: CellPoints, frame: Reals | None = None) -> Reals:
+        """The function with the nodal values ``local``, as (components, points).
+
+        With a ``frame`` of matrices, (components, dim, dim), it is the gradient in that frame.
         """
-        values = np.tensordot(self.pulled_back(local, index), table, ((1, 2), (-2, -1)))
-        jacobians = self.cells.jacobians[index]
-        if table.ndim == 4:
-            return values @ jacobians.transpose(0, 2, 1)
-        return jacobians[:, None] @ values @ self.cells.inverses[index][:, None]
+        table, push = self._table(sites, frame), self._push(sites, frame)
+        weights = self.pulled_back(local, sites.index).reshape(-1, table.shape[2])
+        if sites.pick is None:
+            pulled = weights @ table.T.reshape(table.shape[2], -1)
+            pulled = pulled.reshape(len(weights), table.shape[1], len(table))
+        else:
+            pulled = np.einsum("cqak,ck->caq", table[sites.pick], weights)
+        return (push @ pulled).swapaxes(0, 1).reshape(push.shape[1], -1)
 
-    def basis(self, table: Reals, index: Indices) -> Reals:
-        """The basis functions in the cells ``index``: (cells, points, dim, cell's unknowns).
-
-        ``table`` has Φ at each cell's own points.
-        """
-        J, K = self.cells.jacobians[index], self.cells.inverses[index]
-        mapped = np.einsum("cia,cqanb,cbj->cqinj", J, table, K, optimize=True)
-        return mapped.reshape(*table.shape[:3], self.element.size * self.dim)
-
-    def values_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
-        """The function with the nodal values ``local``, by point and component."""
-        table, weights = self.element.values(sites.reference), self.pulled_back(local, sites.index)
-        pulled = np.einsum("panj,pnj->pa", table, weights)
-        return np.einsum("pia,pa->pi", self.cells.jacobians[sites.index], pulled)
-
-    def gradients_at(self, local: Reals, sites: ScatteredPoints) -> Reals:
-        """Its gradient, by point, component and derivative."""
-        table, weights = (
-            self.element.gradients(sites.reference),
-            self.pulled_back(local, sites.index),
+    def basis(self, sites: CellPoints, frame: Reals | None = None) -> Reals:
+        """The same for each basis function: (cells, points, components, cell's unknowns)."""
+        table = self._table(sites, frame)
+        pushed = self._push(sites, frame)[:, None] @ (
+            table if sites.pick is None else table[sites.pick]
         )
-        pulled = np.einsum("pabnj,pnj->pab", table, weights)
-        return self.cells.jacobians[sites.index] @ pulled @ self.cells.inverses[sites.index]
-
-    def tested(self, moments: Reals, index: Indices) -> Reals:
-        """Undo the pull-back of ``moments`` against Φ, by cell of ``index``, node and direction."""
-        return moments @ self.cells.inverses[index]
+        by_node = pushed.reshape(len(pushed), math.prod(pushed.shape[1:]) // self.dim, self.dim)
+        return (by_node @ sites.inverses).reshape(pushed.shape)
 
     def integrate(self, data: Callable[[CellPoints], Reals], rule: Rule, gradient: bool) -> Reals:
         """The owned array of ∫ data · v, or of ∫ data : ∇v, for the basis functions v."""
-        cells, dim, points = self.cells, self.dim, rule.points
-        table = self.element.gradients(points) if gradient else self.element.values(points)
-        table = (
-            table.reshape(len(points), -1, self.element.size * dim) * rule.weights[:, None, None]
-        )
-        table = table.reshape(len(points), -1)
-        parts = np.empty((cells.count, self.element.size, dim))
-        width = dim * dim if gradient else dim
+        cells, dim = self.cells, self.dim
+        frame = np.eye(dim**2).reshape(-1, dim, dim) if gradient else None
+        table = self._table(cells.at(rule.points), frame) * rule.weights[:, None, None]
+        width, parts = table.shape[1], np.empty((cells.count, self.element.size, dim))
         with on_all_ranks(self.comm):
-            for sites in cells.sites(points):
-                index = sites.index
-                pull = cells.jacobians[index] * cells.volumes[index, None, None]
-                if gradient:
-                    pull = np.einsum("cia,cbj->cijab", pull, cells.inverses[index])
+            for sites in cells.sites(rule.points):
                 values = data(sites).reshape(width, *sites.shape).transpose(1, 2, 0)
-                pulled = values @ pull.reshape(-1, width, width)
-                moments = pulled.reshape(len(index), -1) @ table.reshape(-1, parts[0].size)
-                parts[index] = self.tested(moments.reshape(len(index), -1, dim), index)
+                pulled = values @ (
+                    self._push(sites, frame) * cells.volumes[sites.index, None, None]
+                )
+                moments = pulled.reshape(len(pulled), -1) @ table.reshape(-1, table.shape[2])
+                parts[sites.index] = moments.reshape(len(pulled), -1, dim) @ sites.inverses
         return self.summed(sum_by(self.nodes, parts, self.local))

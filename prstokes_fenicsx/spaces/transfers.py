@@ -52,7 +52,7 @@ def transfer_matrix(rows: Space, columns: Space, *parts: Triplets) -> PETSc.Mat:
 
 def common_nodes(rows: Space, columns: Space) -> Triplets:
     """The entries that copy the unknowns of the nodes that two spaces have in common."""
-    same = np.isclose(rows.element.positions[:, None], columns.element.positions).all(axis=2)
+    same = rows.element.common_nodes(columns.element)
     source = np.full(rows.local, -1)
     for i, j in zip(*np.nonzero(same), strict=True):
         source[rows.nodes[:, i]] = columns.numbers[columns.nodes[:, j]]

@@ -134,7 +134,8 @@ class JumpCase(Case):
         """The error in L^r', with both means removed. It is constant on each part of a cell."""
         cells, conjugate = self._cells, self.r / (self.r - 1)
         areas = cells.volumes[:, None] * self._fractions
-        miss = np.array([self.LEFT, self.RIGHT]) - cells.values(solution.p)[:, None]
+        p = solution.p.x.array[solution.p.function_space.dofmap.list[: cells.count]]
+        miss = np.array([self.LEFT, self.RIGHT]) - p
         miss -= total(cells.comm, areas * miss) / cells.volume
         return total(cells.comm, areas * np.abs(miss) ** conjugate) ** (1 / conjugate)
 

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx._base.rows import Integers, spread
+from prstokes_fenicsx._base.rows import Integers, in_three_dimensions, spread
 from prstokes_fenicsx._base.types import Reals, Table
 
 NO_GROUP = int(np.iinfo(np.int64).min)
@@ -136,12 +136,12 @@ def blocks_with_arrays(
     return blocks
 
 
-def in_three_dimensions(points: npt.ArrayLike) -> Reals:
+def checked_points(points: npt.ArrayLike) -> Reals:
     """The points as doubles, with zeros for the coordinates that they lack."""
     given = np.asarray(points, dtype=np.float64)
     if given.ndim != 2 or given.shape[1] > 3:
         raise ValueError(f"the points have the shape {given.shape}: it is truncated or corrupt")
-    return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+    return in_three_dimensions(given)
 
 
 def parse_on_first_rank(comm: MPI.Comm, parse: Callable[[], Contents]) -> Contents:

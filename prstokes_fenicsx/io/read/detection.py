@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx.io.files import is_gzip, read_unpacked
+from prstokes_fenicsx.io.hdf5 import SIGNATURE
 from prstokes_fenicsx.io.read.contents import Contents, parse_on_first_rank
 from prstokes_fenicsx.io.read.dolfin_hdf5 import read_dolfin_hdf5
 from prstokes_fenicsx.io.read.dolfin_xml import read_dolfin_xml
 from prstokes_fenicsx.io.read.gmsh import parse_gmsh
-from prstokes_fenicsx.io.read.hdf5_tables import SIGNATURE
 from prstokes_fenicsx.io.read.meshio_formats import meshio_format, parse_with_meshio
 from prstokes_fenicsx.io.read.vtk_xml import parse_vtk_xml
 from prstokes_fenicsx.io.read.xdmf import read_xdmf

@@ -17,11 +17,11 @@ from prstokes_fenicsx.io.read.contents import (
     Block,
     Contents,
     DataArray,
-    in_three_dimensions,
+    checked_points,
     require_simplices,
 )
 from prstokes_fenicsx.io.read.dolfin_xml import SHAPES, facets_opposite
-from prstokes_fenicsx.io.read.hdf5_tables import StoredTable, open_hdf5
+from prstokes_fenicsx.io.read.hdf5_tables import StoredTable, reading_hdf5
 from prstokes_fenicsx.io.read.parsing import whole
 
 _TABLES = ("coordinates", "topology", "values", "cell_indices", "cells", "entities")
@@ -56,7 +56,7 @@ def read_dolfin_hdf5(path: Path, comm: MPI.Comm) -> Contents:
     first, contents = (meshes or markers)[0], Contents(np.empty((0, 3)), [])
     coordinates = first.tables.get("coordinates")
     if coordinates:
-        contents.points = in_three_dimensions(coordinates.read(comm))
+        contents.points = checked_points(coordinates.read(comm))
     if meshes:
         cells = first.indices(comm, "topology")
         contents.blocks.append(Block.without_groups(cells, cells.shape[1] - 1, {}))
@@ -105,7 +105,7 @@ def _groups(path: Path) -> list[_Group]:
         dim = node.attrs.get("dimension")
         groups.append(_Group(name, tables, None if dim is None else int(np.ravel(dim)[0])))
 
-    with open_hdf5(path) as file:
+    with reading_hdf5(path) as file:
         file.visititems(visit)
     if not groups:
         raise ValueError(

@@ -18,7 +18,7 @@ from prstokes_fenicsx.io.read.contents import (
     Block,
     Contents,
     DataArray,
-    in_three_dimensions,
+    checked_points,
     parse_on_first_rank,
     require_simplices,
 )
@@ -91,7 +91,7 @@ def _parse(data: bytes, cells: Integers | None) -> Contents:
     tables = _tables(data, contents.notes)
     first = {table.tag: table for table in reversed(tables)}
     if "vertices" in first and "cells" in first:
-        contents.points = in_three_dimensions(first["vertices"].rows_by_index())
+        contents.points = checked_points(first["vertices"].rows_by_index())
         cells = whole(first["cells"].rows_by_index(), "<cells>")
         contents.blocks.append(Block.without_groups(cells, cells.shape[1] - 1, {}))
     if cells is None:

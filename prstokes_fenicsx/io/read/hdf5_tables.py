@@ -21,27 +21,24 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.rows import spread
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.files import UnpackLimit, library, read_bytes
-
-SIGNATURE = b"\x89HDF"
+from prstokes_fenicsx.io.files import UnpackLimit, read_bytes
+from prstokes_fenicsx.io.hdf5 import SIGNATURE, open_hdf5, own_rows
 
 
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[Any]:
-    """Open a file with h5py, and turn the library's errors into ours."""
-    read_bytes(path, limit=8)
+def reading_hdf5(path: Path) -> Iterator[Any]:
+    """Open a user's file, and turn h5py's errors into ours."""
+    read_bytes(path, limit=len(SIGNATURE))
+    file = None
     try:
-        file = library("h5py").File(path, "r")
-    except OSError:
-        raise ValueError(
-            f"{path.name} is truncated, open for writing, or not an HDF5 file"
-        ) from None
-    try:
-        with file:
+        with open_hdf5(path, foreign=True) as file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(
-            f"the data in {path.name} are corrupt, or compressed in a way that h5py lacks ({error})"
+            f"{path.name} is truncated, open for writing, or not an HDF5 file"
+            if file is None
+            else f"the data in {path.name} are corrupt, or compressed in a way that h5py lacks "
+            f"({error})"
         ) from None
 
 
@@ -71,7 +68,7 @@ class StoredTable:
         cls, path: Path, name: str, limit: UnpackLimit, shape: tuple[int, int] | None = None
     ) -> StoredTable:
         """Check that the table is there, has ``shape`` if one is given, and is within ``limit``."""
-        with open_hdf5(path) as file:
+        with reading_hdf5(path) as file:
             dataset = file.get(name)
             if not getattr(dataset, "shape", None):
                 raise ValueError(f"{path.name} has no table {name}")
@@ -90,10 +87,6 @@ class StoredTable:
 
     def read(self, comm: MPI.Comm) -> Table:
         """This rank's share of the rows, as doubles. Tables of equal length are shared alike."""
-        count, width = self.shape
-        start, stop = (count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        with on_all_ranks(comm), open_hdf5(self.path) as file:
-            dataset = file[self.name]
-            step = width if dataset.ndim == 1 else 1
-            rows = dataset[start * step : stop * step].astype(np.float64).reshape(-1, width)
+        with on_all_ranks(comm), reading_hdf5(self.path) as file:
+            rows = own_rows(comm, file[self.name], self.shape).astype(np.float64)
         return spread(comm, rows)

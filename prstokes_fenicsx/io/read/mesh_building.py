@@ -6,15 +6,14 @@ from itertools import combinations
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh
 
-from prstokes_fenicsx._base.parallel import Route, anywhere, reduced, total
-from prstokes_fenicsx._base.rows import Integers, is_first, most_repeats
+from prstokes_fenicsx._base.parallel import anywhere, reduced, total
+from prstokes_fenicsx._base.rows import Integers, is_first, most_repeats, rows_at
 from prstokes_fenicsx._base.types import Table
 from prstokes_fenicsx.io.read.contents import Contents
+from prstokes_fenicsx.meshes.arrays import create_mesh
 
 _SAVE_CELLS = (
     "Once there is any physical group, Gmsh saves only the elements in groups: add a Physical "
@@ -41,21 +40,15 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> mesh.Mesh:
         raise ValueError("a vertex has a coordinate that is NaN or infinite")
     axes = [0, 1, 2] if tdim == 3 else _plane(comm, used, contents.notes)
     cells = _distinct_cells(comm, block.vertices, contents.notes)
-    shape = "triangle" if tdim == 2 else "tetrahedron"
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(tdim,), dtype=np.float64))
-    ghosts = mesh.GhostMode.shared_facet
-    partitioner = mesh.create_cell_partitioner(ghosts, 2)
-    return mesh.create_mesh(comm, cells, domain, contents.points[:, axes], partitioner)
+    return create_mesh(comm, cells, contents.points[:, axes])
 
 
 def _used_points(comm: MPI.Comm, points: Table, cells: Integers) -> Table:
-    """Those of this rank's points that are a vertex of a cell on any rank."""
-    starts = np.cumsum([0, *comm.allgather(len(points))])
-    wanted = np.unique(cells)
-    if anywhere(comm, (wanted < 0) | (wanted >= starts[-1])):
-        raise ValueError(f"a cell refers to a point that is not among the file's {starts[-1]}")
-    asked = Route(comm, np.searchsorted(starts, wanted, side="right") - 1).send(wanted)
-    return np.asarray(points[asked - starts[comm.rank]])
+    """The vertices of this rank's cells."""
+    count = int(total(comm, len(points)))
+    if anywhere(comm, (cells < 0) | (cells >= count)):
+        raise ValueError(f"a cell refers to a point that is not among the file's {count}")
+    return rows_at(comm, points, np.unique(cells))
 
 
 def _plane(comm: MPI.Comm, points: Table, notes: list[str]) -> list[int]:

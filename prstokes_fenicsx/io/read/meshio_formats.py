@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from prstokes_fenicsx.io.files import UnpackLimit, library, read_bytes, read_unpacked
+from prstokes_fenicsx.io.files import UnpackLimit, read_bytes, read_unpacked
 from prstokes_fenicsx.io.read.contents import (
     SIMPLICES,
     Block,
     Contents,
     DataArray,
     blocks_with_arrays,
-    in_three_dimensions,
+    checked_points,
 )
-from prstokes_fenicsx.io.read.hdf5_tables import open_hdf5, unpacked_size
+from prstokes_fenicsx.io.read.hdf5_tables import reading_hdf5, unpacked_size
 from prstokes_fenicsx.io.read.parsing import decode_names, whole
 
 # These are told by their first bytes, and have readers of our own. SVG cannot be read.
@@ -42,7 +42,9 @@ _MEDIT_SECTIONS += "|Hexah?edra"
 
 def meshio_format(path: Path) -> str | None:
     """The format that meshio would take from the file's suffix, if any."""
-    formats = library("meshio").extension_to_filetypes.get(_plain_name(path).suffix.lower(), [])
+    import meshio  # Only the formats that need it pay for the import.
+
+    formats = meshio.extension_to_filetypes.get(_plain_name(path).suffix.lower(), [])
     return next((name for name in formats if name not in _NOT_BY_SUFFIX), None)
 
 
@@ -104,7 +106,7 @@ def _check_before_reading(path: Path, kind: str) -> None:
     """Refuse what would fill the memory or never end, where meshio opens the file itself."""
     if kind in _IN_HDF5:
         limit = UnpackLimit(path)
-        with open_hdf5(path) as file:
+        with reading_hdf5(path) as file:
             file.visititems(
                 lambda _, node: limit.spend(unpacked_size(node) if hasattr(node, "shape") else 0)
             )
@@ -130,8 +132,10 @@ class _EndingFile(io.FileIO):
 
 def _read(path: Path, kind: str) -> tuple[Any, list[str]]:
     """The mesh as meshio reads it, and the warnings that it prints."""
+    import meshio
+
     # meshio.read would end the process on an error, so the format's own reader is called.
-    read, printed = getattr(library("meshio"), kind).read, io.StringIO()
+    read, printed = getattr(meshio, kind).read, io.StringIO()
     try:
         with (
             io.BufferedReader(_EndingFile(str(path))) as file,
@@ -172,7 +176,7 @@ def _contents(mesh: Any, notes: list[str]) -> Contents:
     for name, parts in mesh.cell_data.items():
         if all(part.dtype.kind in "iufb" and part.size == len(part) for part in parts):
             arrays[name] = DataArray.of(np.concatenate([part.ravel() for part in parts]))
-    points = in_three_dimensions(mesh.points)
+    points = checked_points(mesh.points)
     contents = Contents(points, blocks_with_arrays(runs, arrays), notes=notes)
     for name, value in mesh.field_data.items():
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":

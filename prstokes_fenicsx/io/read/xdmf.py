@@ -21,7 +21,7 @@ from prstokes_fenicsx.io.read.contents import (
     Contents,
     DataArray,
     blocks_with_arrays,
-    in_three_dimensions,
+    checked_points,
     parse_on_first_rank,
     require_simplices,
 )
@@ -90,7 +90,7 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> Contents:
     shared = comm.bcast(outline)
     geometry, grids, contents = outline or shared
     if geometry is not None:
-        contents.points = in_three_dimensions(geometry.read(comm))
+        contents.points = checked_points(geometry.read(comm))
     for grid in grids:
         highest = max((block.dim for block in contents.blocks), default=0)
         blocks = _read_grid(comm, grid)

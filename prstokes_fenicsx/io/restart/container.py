@@ -18,13 +18,12 @@ from prstokes_fenicsx._base.parallel import offset, on_all_ranks
 from prstokes_fenicsx._base.types import Table
 from prstokes_fenicsx.io.drafts import drafted
 from prstokes_fenicsx.io.files import read_bytes
-from prstokes_fenicsx.io.hdf5 import write_arrays
+from prstokes_fenicsx.io.hdf5 import SIGNATURE, open_hdf5, own_rows, write_arrays
 
 FORMAT = b"prstokes_fenicsx state"
 #: Raise it for any change that a reader of the last version would misread, and keep reading that.
 VERSION = 1
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: HDF5's superblock, which states the length of the file, has at most so many bytes.
 _SUPERBLOCK = 96
 #: What h5py raises for a structure that makes no sense.
@@ -48,26 +47,21 @@ def _is_state(file: Any) -> bool:
 
 def _refuse_other_data(path: Path) -> None:
     """A mesh, or the flow.h5 of a flow.xdmf, may well have the name that a user picks."""
-    import h5py  # Only a run that saves or loads pays for the import.
-
     is_foreign = False
-    with suppress(*_HDF5_ERRORS), path.open("rb") as stream, h5py.File(stream, "r") as file:
+    with suppress(*_HDF5_ERRORS), open_hdf5(path) as file:
         is_foreign = len(file) > 0 and not _is_state(file)
     if is_foreign:
         raise FileExistsError("it is an HDF5 file with other data than a saved state")
 
 
 def _add_header(path: Path, header: Header) -> None:
-    import h5py
-
     text = json.dumps(header).encode()
+    with open_hdf5(path, "r+") as file:
+        file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
+        file["header"] = np.bytes_(text)
+        file["header"].attrs["crc32"] = zlib.crc32(text)
+    # The file is about to replace the last one, so it must not be in a cache alone.
     with path.open("r+b") as stream:
-        with h5py.File(stream, "r+") as file:
-            file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
-            file["header"] = np.bytes_(text)
-            file["header"].attrs["crc32"] = zlib.crc32(text)
-        # The file is about to replace the last one, so it must not be in a cache alone.
-        stream.flush()
         os.fsync(stream.fileno())
 
 
@@ -90,14 +84,11 @@ def write_file(comm: MPI.Comm, path: Path, header: Header, tables: Mapping[str, 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """Open a file on this rank alone, and say what is wrong with it if HDF5 cannot."""
-    import h5py
-
     start = read_bytes(path, _SUPERBLOCK)
-    if not _SIGNATURE.startswith(start[: len(_SIGNATURE)]):
+    if not SIGNATURE.startswith(start[: len(SIGNATURE)]):
         raise ValueError("it is not a saved state, nor any HDF5 file. For a mesh, use read_mesh")
     try:
-        # Through a Python file, HDF5 takes no lock, which some cluster file systems would refuse.
-        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        with open_hdf5(path) as file:
             yield file
     except _HDF5_ERRORS as error:
         if "truncated" in str(error) or len(start) < _SUPERBLOCK:
@@ -126,8 +117,7 @@ def _share(comm: MPI.Comm, dataset: Any, shape: list[int]) -> Table:
     """This rank's run of the rows, in this machine's byte order."""
     if list(dataset.shape) != shape or dataset.dtype.str[1:] not in ("i8", "f8"):
         raise ValueError(f"it is damaged: the table {dataset.name} is not as the header says")
-    start, stop = (shape[0] * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    return np.asarray(dataset[start:stop], dtype=dataset.dtype.newbyteorder("="))
+    return own_rows(comm, dataset, dataset.shape).astype(dataset.dtype.newbyteorder("="))
 
 
 def read_file(comm: MPI.Comm, path: Path) -> tuple[Header, dict[str, Table]]:

@@ -13,7 +13,7 @@ from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import Names
 from prstokes_fenicsx.io.files import blaming
 from prstokes_fenicsx.io.restart.tables import StateContents, read_state, write_state
-from prstokes_fenicsx.meshes.periodic import check_tags
+from prstokes_fenicsx.meshes.tags import check_tags
 from prstokes_fenicsx.postprocess.flow import Flow
 from prstokes_fenicsx.postprocess.probes import FlowHolder
 

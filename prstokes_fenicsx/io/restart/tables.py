@@ -7,18 +7,16 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh
 
 from prstokes_fenicsx._base.parallel import anywhere
+from prstokes_fenicsx._base.rows import rows_at
 from prstokes_fenicsx._base.types import Names, Reals, Table
 from prstokes_fenicsx.equations.stepping import TimeLevel, Timeline
 from prstokes_fenicsx.io.restart.container import read_file, write_file
-from prstokes_fenicsx.meshes.arrays import MeshArrays, joined_mesh, mesh_arrays, rows_at
+from prstokes_fenicsx.meshes.arrays import MeshArrays, create_mesh, joined_mesh, mesh_arrays
 from prstokes_fenicsx.meshes.cells import Cells
-from prstokes_fenicsx.meshes.quadrature import SIMPLEX
 from prstokes_fenicsx.meshes.tags import table_tags, tag_table
 from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
@@ -49,8 +47,7 @@ class StateContents(NamedTuple):
 
 
 def _mesh_tables(cells: Cells, groups: NamedTags) -> dict[str, Table]:
-    with cells.restored():
-        arrays = mesh_arrays(cells.msh)
+    arrays = mesh_arrays(cells)
     tables: dict[str, Table] = {"mesh/points": arrays.points, "mesh/cells": arrays.nodes}
     if cells.periodic:
         tables["mesh/joined_cells"] = arrays.vertices
@@ -85,10 +82,7 @@ def _mesh(comm: MPI.Comm, tables: dict[str, Table]) -> mesh.Mesh:
     nodes, points = tables["mesh/cells"], tables["mesh/points"]
     if "mesh/joined_cells" in tables:
         return joined_mesh(comm, MeshArrays(nodes, tables["mesh/joined_cells"], points))
-    dim = points.shape[1]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", SIMPLEX[dim], 1, shape=(dim,)))
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(comm, nodes, domain, points, partitioner)
+    return create_mesh(comm, nodes, points)
 
 
 def read_state(path: Path, comm: MPI.Comm) -> StateContents:

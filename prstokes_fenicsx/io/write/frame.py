@@ -12,6 +12,7 @@ import basix
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import Route, offset, on_all_ranks, total
+from prstokes_fenicsx._base.rows import global_numbers
 from prstokes_fenicsx._base.types import Indices, Reals, Table
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX
@@ -31,11 +32,6 @@ def _node_ends(dim: int, degree: int) -> list[tuple[int, int]]:
     """For each node of a cell, in VTK's order, the two vertices that it lies midway between."""
     edges = _VTK_EDGES[: dim * (dim + 1) // 2] if degree == 2 else []
     return [(vertex, vertex) for vertex in range(dim + 1)] + edges
-
-
-def in_three_dimensions(vectors: Reals) -> Reals:
-    """Pad with zeros, since VTK's points and vectors have three components."""
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
 class GlobalNumbering:
@@ -78,7 +74,7 @@ class Piece:
 
         index_map = cells.msh.geometry.index_map()
         self._vertex_count: int = index_map.size_global
-        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        numbers = global_numbers(index_map)
         pairs = numbers[cells.msh.geometry.dofmaps[0][: cells.count]][:, ends]
         keys = pairs.min(axis=2) * self._vertex_count + pairs.max(axis=2)
         self._keys, self._first_uses, places = np.unique(
@@ -150,8 +146,7 @@ def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
     # All nodes lie on facets, where the basis needs no correction.
     velocity = space.element.shapes(np.ascontiguousarray(piece.nodes[:, 1:])) @ unknowns
     velocity[:, :corners] = unknowns[:, :corners]  # The same, without round-off.
-    with cells.restored():  # The law's coefficients may depend on the coordinates.
-        viscosity, shear_rate = flow.cell_means()
+    viscosity, shear_rate = flow.cell_means()
     pressure = piece.nodes @ flow.discretisation.p1.node_means(flow.pressure)[..., None]
     return Frame(
         piece,

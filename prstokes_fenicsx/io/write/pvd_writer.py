@@ -7,8 +7,9 @@ from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.rows import in_three_dimensions
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.io.write.frame import Frame, in_three_dimensions
+from prstokes_fenicsx.io.write.frame import Frame
 
 #: meshio's names, by dimension and degree.
 _CELL_TYPES = {(2, 1): "triangle", (2, 2): "triangle6", (3, 1): "tetra", (3, 2): "tetra10"}

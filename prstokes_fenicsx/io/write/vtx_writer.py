@@ -3,31 +3,20 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
-import basix.ufl
-import dolfinx
-import numpy as np
-import ufl
 from dolfinx import fem, io, mesh
 
 from prstokes_fenicsx._base.parallel import offset, on_all_ranks
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.io.write.frame import Frame, Piece
-from prstokes_fenicsx.meshes.quadrature import SIMPLEX
+from prstokes_fenicsx.meshes.arrays import create_mesh
 
 
 def _mesh_without_ghosts(piece: Piece) -> mesh.Mesh:
     """The writer would repeat ghost cells, and has no way to mark them."""
-    owners = np.full((len(piece.cells), 1), piece.comm.rank, dtype=np.int32)
-
-    def keep_in_place(*arguments: Any) -> Any:
-        return dolfinx.cpp.graph.AdjacencyList_int32(owners)
-
-    element = basix.ufl.element("Lagrange", SIMPLEX[piece.dim], piece.degree, shape=(piece.dim,))
-    cells = np.ascontiguousarray(piece.numbering.numbers[piece.cells[:, piece.basix_order]])
+    cells = piece.numbering.numbers[piece.cells[:, piece.basix_order]]
     points = piece.numbering.share(piece.points)
-    return mesh.create_mesh(piece.comm, cells, ufl.Mesh(element), points, partitioner=keep_in_place)
+    return create_mesh(piece.comm, cells, points, piece.degree, in_place=True)
 
 
 def write(path: Path, frame: Frame) -> None:

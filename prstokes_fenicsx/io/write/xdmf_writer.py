@@ -11,8 +11,9 @@ from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.rows import in_three_dimensions
 from prstokes_fenicsx.io.hdf5 import Shape, write_arrays
-from prstokes_fenicsx.io.write.frame import Frame, in_three_dimensions
+from prstokes_fenicsx.io.write.frame import Frame
 
 #: By dimension and degree.
 _CELL_TYPES = {
