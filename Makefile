@@ -13,7 +13,7 @@ OVERSUBSCRIBED := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 \
                   MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16
 PYTEST := $(VENV)/bin/python -m mpi4py -m pytest -x
 
-.PHONY: help setup demo test lint validate bench lock docker test-install test-debian
+.PHONY: help setup demo test test-all lint validate bench lock docker test-install test-debian
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -29,12 +29,15 @@ test: setup ## Run the suite on one rank and on three; ARGS go to pytest
 	$(PYTEST) --numprocesses 2 $(ARGS)
 	$(OVERSUBSCRIBED) $(MPIRUN) -n 3 $(PYTEST) $(ARGS)
 
+test-all: ## Run it with its studies and all mixtures of parameters; ARGS go to pytest
+	$(MAKE) test ARGS='--all-cases $(ARGS)'
+
 lint: setup ## Check style, formatting and types
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/mypy
 
-validate: setup ## Run the outside benchmarks into docs/validation.md; ARGS go to validate.py
+validate: setup $(if $(ARGS),,test-all) ## Run test-all and the outside benchmarks, or validate.py ARGS
 	$(MPIRUN) -n 2 $(VENV)/bin/python -m mpi4py validation/validate.py $(ARGS)
 
 bench: ## Time the package against the baselines; ARGS go to benchmarks/run.py

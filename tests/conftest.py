@@ -11,6 +11,8 @@ from mpi4py import MPI
 
 import pytest
 
+from flows import several_ranks
+
 
 @pytest.fixture
 def shared_path():
@@ -27,36 +29,50 @@ def pytest_addoption(parser):
     parser.addoption(
         "--all-cases",
         action="store_true",
-        help="on several ranks too, run every combination of a test's parameters",
+        help="run the studies too, every mixture of parameters, and every test on several ranks",
     )
 
 
-def _covering(cases):
-    """Some of a test's cases, which together have every value of each of its parameters."""
-    values = {
-        case: {(name, repr(value)) for name, value in case.callspec.params.items()}
-        for case in reversed(cases)  # The last ones have the most dimensions and unknowns.
-    }
-    missing = set().union(*values.values())
+def _covering(cases, strength):
+    """Some of a test's cases, which together have the values of any ``strength`` parameters."""
+    mixtures = {}
+    for case in reversed(cases):  # The last ones have the most dimensions and unknowns.
+        values = [(name, repr(value)) for name, value in case.callspec.params.items()]
+        mixtures[case] = set(itertools.combinations(values, min(strength, len(values))))
+    missing = set().union(*mixtures.values())
     while missing:
-        best = max(values, key=lambda case: len(values[case] & missing))
-        missing -= values[best]
+        best = max(mixtures, key=lambda case: len(mixtures[case] & missing))
+        missing -= mixtures[best]
         yield best
 
 
-def pytest_collection_modifyitems(config, items):
-    """One rank runs all cases. Several run each test and each parameter, but not each mixture."""
-    comm = MPI.COMM_WORLD
-    if comm.size == 1 or config.getoption("--all-cases"):
-        return
+def _chosen(items, ranks):
+    """One rank runs parameters in all pairs. Several run each value, of the ``parallel`` tests."""
     tests = defaultdict(list)
     for item in items:
+        if item.get_closest_marker("study"):
+            continue
+        if ranks > 1 and not item.get_closest_marker("parallel"):
+            continue
         if hasattr(item, "callspec"):
             tests[item.path, item.originalname].append(item)
-    spare = {case for cases in tests.values() for case in set(cases) - set(_covering(cases))}
-    dropped = comm.bcast([item in spare for item in items])
-    config.hook.pytest_deselected(items=list(itertools.compress(items, dropped)))
-    items[:] = [item for item, drop in zip(items, dropped, strict=True) if not drop]
+        else:
+            yield item
+    for cases in tests.values():
+        # One rank skips a test that is about the partition, which leaves its pairs to several.
+        in_pairs = ranks == 1 or several_ranks.mark in cases[0].own_markers
+        yield from _covering(cases, 2 if in_pairs else 1)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--all-cases"):
+        return
+    chosen = set(_chosen(items, MPI.COMM_WORLD.size))
+    kept = MPI.COMM_WORLD.bcast([item in chosen for item in items])
+    config.hook.pytest_deselected(
+        items=[i for i, keep in zip(items, kept, strict=True) if not keep]
+    )
+    items[:] = itertools.compress(items, kept)
 
 
 def pytest_collection_finish(session):

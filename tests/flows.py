@@ -21,6 +21,7 @@ SYMMETRIC = ["symmetric", "conforming"]
 
 #: For studies on fine meshes. That several ranks give the results of one is tested on small ones.
 refinement_study = pytest.mark.skipif(WORLD.size > 1, reason="a refinement study runs on one rank")
+several_ranks = pytest.mark.skipif(WORLD.size == 1, reason="it is about the partition")
 
 
 def box(dim, n, comm=WORLD, ghosts=True, shake=0.0):

@@ -49,6 +49,7 @@ def rounds(build, msh, **options):
     return found
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "method"), [(2, "gradient"), (2, "conforming"), (3, "conforming")])
 def test_a_start_from_a_copy_of_the_mesh_is_exact(dim, method):
     earlier = stirred(box(dim, 2, MPI.COMM_SELF, shake=0.2), method=method).solve()
@@ -60,6 +61,7 @@ def test_a_start_from_a_copy_of_the_mesh_is_exact(dim, method):
         earlier = solution
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_parabola_is_carried_exactly_between_thin_meshes(dim):
     turn, sides = rotation(dim), np.array([1e-2, 1e-4, 1e-2][:dim])
@@ -87,12 +89,14 @@ def test_a_start_from_a_coarser_curved_mesh_saves_steps():
     assert warm.force() == pytest.approx(cold.force(), rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_a_loaded_state_starts_a_solve_on_another_mesh(shared_path):
     stirred(box(2, 3, shake=0.2)).solve().save(shared_path / "state.h5")
     state = prs.load(shared_path / "state.h5", WORLD)
     assert len(stirred(box(2, 3, shake=0.2)).solve(initial=state).history) <= 2
 
 
+@pytest.mark.parallel
 def test_a_start_from_another_domain_is_refused():
     problem = stirred(box(2, 4))
     with pytest.raises(ValueError, match="does not cover the problem's domain"):
@@ -101,6 +105,7 @@ def test_a_start_from_another_domain_is_refused():
         problem.solve(initial=stirred(box(3, 2)).solve())
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize(
     ("build", "start", "exact", "tol", "best"),
@@ -126,6 +131,7 @@ def test_the_best_rate(build, start, exact, tol, best):
     assert last.solution.history[0].kind != "start"
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "ghosts"), [(2, True), (2, False), (3, True)])
 def test_tags_are_carried_and_ranks_stay_in_balance(dim, ghosts):
     msh, sides = tagged_box(dim, 2, ghosts=ghosts)
@@ -170,6 +176,7 @@ def test_snap_reaches_the_flow_between_circles(capsys):
     )
 
 
+@pytest.mark.parallel
 def test_snap_inverts_no_cell():
     """The inner circle bulges through the first layers of cells."""
     with pytest.warns(UserWarning) as caught:
@@ -191,6 +198,7 @@ def test_infinite_energy_ends_with_a_warning():
         assert rounds(cavity, box(2, 2), tol=1e-3)[-1].cells < 20_000
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("options", "error", "words"),
     [

@@ -8,7 +8,7 @@ import ufl
 
 import prstokes_fenicsx as prs
 from flows import METHODS, box, distance, peak, probes, swirl, tagged_box
-from prstokes_fenicsx.equations import methods as forms
+from prstokes_fenicsx.equations import methods
 
 LAW = prs.PowerLaw(3.0, 0.6)
 
@@ -41,6 +41,7 @@ def test_both_give_the_same_flow(dim, method):
     assert len(form.history) < 14  # A wrong matrix would converge only linearly.
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "solvers",
     [
@@ -70,6 +71,7 @@ def test_tensor_law_and_all_loads():
     assert_same(*(problem.solve() for problem in problems))
 
 
+@pytest.mark.parallel
 def test_steps_with_inertia_and_a_term():
     msh, flows = box(2, 2, shake=0.15), []
     options = {"method": "gradient", "f": swirl(msh), "density": 30.0, "rtol": 1e-10}
@@ -80,7 +82,7 @@ def test_steps_with_inertia_and_a_term():
 
 def edited(monkeypatch, msh, method, form):
     monkeypatch.setitem(
-        forms.METHODS, method, dataclasses.replace(forms.METHODS[method], form=form)
+        methods.METHODS, method, dataclasses.replace(methods.METHODS[method], form=form)
     )
     return prs.StokesProblem(msh, LAW, method=method, f=swirl(msh), assembler="ufl", rtol=1e-10)
 
@@ -99,7 +101,7 @@ def test_an_edit_of_the_load_shows(monkeypatch):
 
 def test_an_edit_of_the_viscous_term_shows(monkeypatch):
     def form(A, f, u, Eu, p, v, Ev, dx):
-        stress = 2 * A(forms.D(u)) - p * ufl.Identity(2)
+        stress = 2 * A(methods.D(u)) - p * ufl.Identity(2)
         return (ufl.inner(stress, ufl.grad(v)) * dx - f(v),)
 
     msh = box(2, 2, shake=0.15)

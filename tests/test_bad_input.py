@@ -7,7 +7,21 @@ import ufl
 from dolfinx import fem, mesh
 
 import prstokes_fenicsx as prs
-from flows import METHODS, WORLD, arrays, box, build, plane, swirl, tagged_box
+from flows import (
+    METHODS,
+    WORLD,
+    arrays,
+    box,
+    build,
+    distance,
+    plane,
+    probes,
+    several_ranks,
+    swirl,
+    tagged_box,
+)
+
+pytestmark = pytest.mark.parallel
 
 pytestmark = pytest.mark.timeout(60)
 
@@ -185,7 +199,8 @@ def test_a_negative_coefficient_on_one_rank_loses_nothing():
     with pytest.raises(ValueError, match="K of PowerLaw.*negative"):
         problem.solve()
     K.x.array[:] = 1.0
-    assert problem.solve().history[-1].change < 1e-8
+    fresh = prs.StokesProblem(msh, prs.PowerLaw(1, 0.5), method="gradient", f=swirl(msh))
+    assert distance(problem.solve().eval(probes(2)), fresh.solve().eval(probes(2))) < 1e-6
 
 
 def test_a_function_that_raises_on_one_rank():
@@ -205,7 +220,7 @@ def test_a_function_that_raises_on_one_rank():
         solve(monitor=failing(str))
 
 
-@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+@several_ranks
 def test_points_that_differ_between_ranks():
     with pytest.raises(ValueError, match="same on all ranks"):
         solve().eval([[0.1 * WORLD.rank, 0.5]])

@@ -7,10 +7,11 @@ import pytest
 
 from contenders import ours, phases, plain_dolfinx, tuned_dolfinx
 from harness import launcher, reports
-from harness.records import METHODS, Job, Result
+from harness.records import Job, Result
 from sections import targets
 
 
+@pytest.mark.study
 def test_conforming_and_taylor_hood_converge_alike_to_the_smooth_solution():
     for solve, solver in [
         (ours.solve, "conforming"),
@@ -22,11 +23,13 @@ def test_conforming_and_taylor_hood_converge_alike_to_the_smooth_solution():
         assert fine == pytest.approx(6.3e-3, rel=0.03)
 
 
+@pytest.mark.study
 def test_only_taylor_hood_suffers_from_the_jump_in_the_pressure():
     robust = ours.solve(Job("conforming", "jump", 8))
     assert 20 * robust.error < plain_dolfinx.solve(Job("dolfinx-th", "jump", 8)).error
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("method", "baseline", "case", "n", "r", "tolerance"),
     [
@@ -44,10 +47,14 @@ def test_the_baselines_solve_our_cavity(method, baseline, case, n, r, tolerance)
     assert result.unknowns == expected.unknowns or method == "conforming"
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", ["solcx", "stretched", "thin"])
-@pytest.mark.parametrize("method", METHODS)
-def test_the_hard_cases_have_a_flow(method, case):
-    assert ours.solve(Job(method, case, 6)).norm > 0
+def test_both_preconditioners_solve_the_same_hard_case(case):
+    direct, multigrid = (
+        ours.solve(Job("conforming", case, 6, preconditioner=name)) for name in ("cholesky", "amg")
+    )
+    assert (direct.preconditioner, multigrid.preconditioner) == ("cholesky", "amg")
+    assert multigrid.norm == pytest.approx(direct.norm, rel=1e-5)
 
 
 def test_the_profile_finds_every_phase():

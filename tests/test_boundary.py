@@ -62,6 +62,7 @@ def test_traction_from_the_facet_normal_sets_the_pressure(dim, method):
     assert distance(s.force(plane(1, 0)), -8 * np.eye(dim)[1]) < 1e-10
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_flat_slip_walls_are_tight_and_pressure_robust(dim, method):
@@ -91,6 +92,7 @@ def test_rotation_inside_a_free_slip_circle_is_rigid(method, preconditioner):
     assert distance(s.eval(points), turning(points.T).T) < 1e-10
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", ["cholesky", "amg"])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
@@ -120,6 +122,7 @@ def test_friction_decides_whether_a_channel_is_free(method):
     assert problem.solve().flux(2) == pytest.approx(0.5, rel=1e-5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", SYMMETRIC)
 @pytest.mark.parametrize(("dim", "axes"), [(2, 2), (3, 2), (3, 3)], ids=["disc", "drum", "ball"])
 def test_round_slip_walls_leave_rotations_free(dim, axes, method):
@@ -138,6 +141,7 @@ def test_an_ellipse_holds_a_torque():
     assert s.eval([[0.5, 0.0]])[0, 1] > 0
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_flux_balance(dim, method):
@@ -168,6 +172,7 @@ def test_a_tilted_lid_far_from_the_origin_is_balanced(dim):
     assert abs(s.flux(4)) < 1e-9
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 def test_where_velocities_meet_zero_wins_and_then_the_last(method):
     msh, tags = tagged_box(2, 2)
@@ -184,6 +189,7 @@ def test_dirichlet_data_are_facet_means():
     assert solve(box(2, 1), "gradient", *bcs).flux(plane(0, 1)) == pytest.approx(1 / 5, rel=1e-8)
 
 
+@pytest.mark.parallel
 def test_every_kind_of_place():
     msh, tags = tagged_box(2, 2)
     names = {"in let": 1, "ends": (1, 2), "7": (3, 4)}

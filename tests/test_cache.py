@@ -9,15 +9,16 @@ import sys
 import tempfile
 import time
 
+import dolfinx.jit
 import ffcx.codegeneration.jit
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 
 import prstokes_fenicsx as prs
 from flows import WORLD, box, on_first_rank, serial_environment
-from prstokes_fenicsx._base import jit as _jit
+from prstokes_fenicsx._base import jit
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -25,14 +26,14 @@ pytestmark = pytest.mark.timeout(120)
 @pytest.fixture
 def use_cache(monkeypatch):
     def use(folder):
-        monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, ""))
+        monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, ""))
 
     return use
 
 
 def moment(msh):
     """∫ x, compiled through the cache."""
-    form = _jit.compile_form(msh.comm, ufl.SpatialCoordinate(msh)[0] * ufl.dx)
+    form = jit.compile_form(msh.comm, ufl.SpatialCoordinate(msh)[0] * ufl.dx)
     return msh.comm.allreduce(fem.assemble_scalar(form))
 
 
@@ -40,10 +41,11 @@ def answer(folder):
     """42, from a C library that this process has not loaded yet."""
     source = folder / "answer.c"
     on_first_rank(source.write_text, "int answer(void) { return ANSWER; }")
-    _jit._library.cache_clear()
-    return _jit.compile_library(WORLD, source, ANSWER=42).answer()
+    jit._library.cache_clear()
+    return jit.compile_library(WORLD, source, ANSWER=42).answer()
 
 
+@pytest.mark.parallel
 def test_a_warm_cache_is_only_read(shared_path, use_cache, recwarn):
     cache, msh = shared_path / "cache", box(2, 2)
     use_cache(cache)
@@ -66,6 +68,7 @@ def test_a_warm_cache_is_only_read(shared_path, use_cache, recwarn):
     on_first_rank(protect, 0o755)
 
 
+@pytest.mark.parallel
 def test_a_cache_that_cannot_be_written(shared_path, use_cache, recwarn, monkeypatch):
     on_first_rank((shared_path / "file").touch)
     use_cache(shared_path / "file" / "cache")
@@ -101,11 +104,12 @@ def test_two_jobs_without_locks(tmp_path, use_cache, monkeypatch):
     assert len(list(tmp_path.rglob("*.so"))) == 1
 
 
+@pytest.mark.parallel
 def test_a_purged_file_is_made_again(shared_path, use_cache):
     msh = box(2, 2)
     use_cache(shared_path)
     moment(msh)
-    old, recent = _jit._cache() / "draft-old", _jit._cache() / "draft-recent"
+    old, recent = jit._cache() / "draft-old", jit._cache() / "draft-recent"
 
     def age():
         next(shared_path.rglob("*.so")).unlink()
@@ -121,7 +125,7 @@ def test_points_that_print_alike_are_told_apart():
     msh = box(2, 2)
     x, cell = ufl.SpatialCoordinate(msh), np.zeros(1, dtype=np.int32)
     at = [np.array([[1 / 3 + shift, 1 / 3]]) for shift in (0, 1e-9)]
-    a, b = (_jit.compile_expression(WORLD, x, points).eval(msh, cell) for points in at)
+    a, b = (jit.compile_expression(WORLD, x, points).eval(msh, cell) for points in at)
     assert 1e-10 < np.abs(a - b).max() < 1e-9
 
 
@@ -139,8 +143,8 @@ def test_new_values_compile_nothing(monkeypatch):
         names.add(name := entry_name(*inputs))
         return name
 
-    names, entry_name = set(), _jit._entry_name
-    monkeypatch.setattr(_jit, "_entry_name", recorded)
+    names, entry_name = set(), jit._entry_name
+    monkeypatch.setattr(jit, "_entry_name", recorded)
     K.x.array[:] = 1.0
     first = [dissipation(prs.RLaplace(1.5)), dissipation(prs.PowerLaw(K, 0.5))]
     known = names.copy()

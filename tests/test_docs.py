@@ -2,35 +2,44 @@
 
 import inspect
 import re
-from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mesh_files
 import prstokes_fenicsx as prs
-from flows import on_first_rank, peak
-
-ROOT = Path(__file__).parent.parent
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+from flows import distance, on_first_rank, peak, probes
+from manual import PAGES, code, text
 
 
-def text(name):
-    return PAGES[name].read_text(encoding="utf-8")
-
-
-def code(name):
-    return "".join(re.findall(r"^```python\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE))
+def executed(name):
+    names = {}
+    exec(compile(code(name), name, "exec"), names)
+    return names
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if code(name) and name != "tutorial.md"])
-def test_code_runs(name, shared_path, monkeypatch):
+def test_code_runs_and_gives_a_flow(name, shared_path, monkeypatch):
     channel = mesh_files.box(2)
     channel.names |= {(1, 1): "inlet", (1, 2): "outlet"}
     on_first_rank((shared_path / "channel.msh").write_bytes, mesh_files.gmsh_bytes(channel))
     monkeypatch.chdir(shared_path)
-    names = {}
-    exec(compile(code(name), name, "exec"), names)
+    names = executed(name)
     assert peak(names["solution"].u if "solution" in names else names["load"]) > 1e-3
+    if name == "adaptivity.md":
+        snapped = names["snap"](np.array([[0.54, 0], [0.72, 2.5], [1, 1]]))
+        assert snapped == pytest.approx(np.array([[0.6, 0], [0.8, 2.5], [1, 1]]))
+
+
+@pytest.mark.parallel
+def test_the_restart_example_goes_on_where_it_stopped(shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
+    first, second = executed("restarts.md"), executed("restarts.md")
+    unbroken = first["solution"]
+    for _ in range(3):
+        unbroken = first["problem"].step(unbroken, 0.1)
+    assert second["solution"].time == pytest.approx(0.6)
+    assert distance(second["solution"].eval(probes(2)), unbroken.eval(probes(2))) < 1e-6
 
 
 @pytest.mark.parametrize("name", PAGES)

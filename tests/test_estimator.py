@@ -35,6 +35,7 @@ def test_within_a_factor_of_two(dim, r, method):
         assert_close(manufactured(msh, u, method, r).solve(), u)
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize("method", [*ROBUST, "standard"])
 def test_at_a_reentrant_corner(method):
@@ -45,6 +46,7 @@ def test_at_a_reentrant_corner(method):
     assert solution.error_estimate() == pytest.approx(estimated(solution) / norm)
 
 
+@pytest.mark.study
 @refinement_study
 def test_shear_on_a_regular_mesh():
     """The strain hardly jumps here, and only its kinks tell the error."""
@@ -67,6 +69,7 @@ def test_on_thin_cells_in_si_units(dim):
     assert_close(manufactured(msh, u, r=4 / 3).solve(), u)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize(("r", "contrast"), [(2, 1e6), (1.5, 10)])
 def test_where_the_viscosity_jumps(method, r, contrast):
@@ -116,6 +119,7 @@ def test_data_that_the_mesh_misses_count():
     assert 0.5 < estimated(coarse) / fine.velocity_error(shear) < 2
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_gradients_and_the_partition_change_nothing(dim, method):
@@ -131,6 +135,7 @@ def test_gradients_and_the_partition_change_nothing(dim, method):
     assert found[1:] == pytest.approx(found[:1] * 2, rel=1e-3)
 
 
+@pytest.mark.study
 @refinement_study
 def test_with_inertia():
     msh = box(2, 8, shake=0.1)
@@ -139,6 +144,7 @@ def test_with_inertia():
     assert_close(manufactured(msh, u, r=2, f=f, density=20).solve(), u)
 
 
+@pytest.mark.parallel
 def test_across_a_periodic_seam():
     msh = prs.periodic_mesh(box(2, 6), [(1, 0)]).mesh
     x, y = ufl.SpatialCoordinate(msh)

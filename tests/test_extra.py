@@ -59,6 +59,7 @@ def test_coriolis_force_goes_into_the_pressure(method):
         assert integral(shift * psi * dx) == pytest.approx(-integral(shift**2 * dx), rel=1e-2)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_term_on_facets_is_navier_friction(dim):
     msh, tags = tagged_box(dim, 2, shake=0.15)
@@ -86,6 +87,7 @@ def test_drag_holds_a_free_translation(law):
         prs.StokesProblem(msh, law, extra=drag(msh, 0), **options).solve()
 
 
+@pytest.mark.parallel
 def test_motions_that_a_term_does_not_resist_stay_free():
     """The term resists the translation along x and the rotation, and carries a load."""
     msh = box(2, 2, shake=0.15)
@@ -112,6 +114,7 @@ def test_strong_nonlinear_drag_dissipates_the_work_of_the_load():
     assert len(flow.history) < 15
 
 
+@pytest.mark.parallel
 def test_term_on_tagged_cells_and_its_force_on_the_bubbles():
     msh = box(2, 2)
     left = mesh.locate_entities(msh, 2, lambda x: x[0] < 0.5 + 1e-9)
@@ -127,6 +130,7 @@ def test_term_on_tagged_cells_and_its_force_on_the_bubbles():
     assert slope == pytest.approx(-3 * 0.5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("extra", "error", "message"),
     [

@@ -62,6 +62,7 @@ def test_max_value_and_min_value_drop_nan():
     assert s.force(None) == pytest.approx([np.pi / 16, -np.pi / 16], rel=1e-3)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_quantities_of_facets(dim):
     msh, tags = tagged_box(dim, (2, 3, 1)[:dim])

@@ -1,5 +1,7 @@
 """The flow demos at small sizes, against values that come from outside the solver."""
 
+import sys
+
 from mpi4py import MPI
 
 import numpy as np
@@ -16,16 +18,10 @@ import demo_stenosis as stenosis
 import demo_tracer as tracer
 import prstokes_fenicsx as prs
 import scaffolding as sc
+from flows import box, swirl
+from manual import run
 
 comm = MPI.COMM_WORLD
-
-
-def run(demo, folder, arguments):
-    """The result of a demo's command line, which must also leave its picture."""
-    result = demo.main([*arguments.split(), "--output", str(folder)])
-    picture = folder / f"{demo.__name__.removeprefix('demo_')}.png"
-    assert picture.read_bytes().startswith(b"\x89PNG")
-    return result
 
 
 def written(path, content):
@@ -35,6 +31,7 @@ def written(path, content):
     return path
 
 
+@pytest.mark.study
 def test_adaptivity_betters_the_flux_through_a_contraction(shared_path):
     """The flux comes from 9,000 adapted cells."""
     adapted, uniform = run(contraction, shared_path, "--tol 0.05")
@@ -47,16 +44,19 @@ def drag(n, method="conforming", index=1.0):
     return cylinder.solve(msh, method, index).force(cylinder.obstacle(msh))[0]
 
 
+@pytest.mark.parallel
 def test_cylinder_has_the_benchmark_drag(shared_path):
     assert run(cylinder, shared_path, "--cells 32") == pytest.approx(132.36, rel=1e-3)
 
 
+@pytest.mark.study
 def test_symmetric_method_converges_to_the_benchmark_drag():
     coarse, fine = (abs(drag(n, "symmetric") / 132.36 - 1) for n in (12, 24))
     assert fine < coarse / 3
     assert fine < 0.02
 
 
+@pytest.mark.study
 def test_thinning_fluid_from_a_mesh_file_scales_as_a_power_law(shared_path):
     """At the same speed, the drag per length grows with size^(1-n)."""
     msh = cylinder.cylinder_mesh(comm, 6)
@@ -92,6 +92,7 @@ def test_glacier_slab_has_its_exact_speed(friction):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("bed", ["--no-slip", "--friction 6e4"])
 def test_glacier_flows_alike_in_seconds_and_years(shared_path, bed):
     path = written(shared_path / "ice.txt", "0 900 900\n500 720 840\n1200 640 730\n1600 600 600\n")
@@ -101,6 +102,7 @@ def test_glacier_flows_alike_in_seconds_and_years(shared_path, bed):
     assert seconds == pytest.approx(years, rel=1e-7)
 
 
+@pytest.mark.study
 def test_half_an_ice_cap_with_a_divide_flows_like_the_whole():
     x, surface = np.array([-900.0, -500, 0, 500, 900]), np.array([80.0, 170, 200, 170, 80])
     half = glacier.Profile(x[2:], 0 * x[2:], surface[2:])
@@ -138,6 +140,7 @@ def test_profile_is_read(shared_path, content):
     assert np.array_equal(profile, [[0, 10, 20], [9, 5, 1], [9, 7.5, 1]])
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -164,6 +167,7 @@ def test_bad_profile_is_refused_on_all_ranks(shared_path, content, message):
         glacier.read_profile(path, comm)
 
 
+@pytest.mark.study
 def test_straight_pipe_converges_to_poiseuilles_wall_shear_stress():
     exact, errors = 4 * 0.0035 * stenosis.MEAN_SPEED / stenosis.RADIUS, []
     for rings in (2, 3):
@@ -177,6 +181,7 @@ def test_straight_pipe_converges_to_poiseuilles_wall_shear_stress():
     assert solution.force("wall")[0] == pytest.approx(exact * area, rel=5e-3)
 
 
+@pytest.mark.study
 def test_blood_in_a_straight_pipe_converges_to_the_stress_of_rabinowitsch(shared_path):
     """U = R/τ_w³ ∫ τ² γ̇ dτ, for any law."""
 
@@ -190,18 +195,21 @@ def test_blood_in_a_straight_pipe_converges_to_the_stress_of_rabinowitsch(shared
     assert found == pytest.approx(exact, rel=0.03)
 
 
+@pytest.mark.study
 def test_smoothing_makes_the_error_independent_of_the_pressure(shared_path):
     plain, robust = run(smoothing, shared_path, "--cells 4").T
     assert robust == pytest.approx(robust[0], rel=1e-7)
     assert plain[-1] == pytest.approx(10 * plain[-2], rel=1e-3)
 
 
+@pytest.mark.study
 def test_smoothed_brinkman_flow_is_divergence_free_and_of_first_order():
     (_, coarse), (u, fine) = (smoothing.velocity_and_error(n, 1.0, True) for n in (8, 16))
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.1)
     assert smoothing.smoothed_divergence(u) < 1e-10
 
 
+@pytest.mark.study
 def test_tracer_is_conserved_and_stays_uniform(shared_path):
     change, exact, rough = run(tracer, shared_path, "--cells 8 --time 1 --steps 5")
     assert abs(change) < 1e-12
@@ -209,6 +217,7 @@ def test_tracer_is_conserved_and_stays_uniform(shared_path):
     assert rough > 1e-2
 
 
+@pytest.mark.study
 def test_tracer_moves_with_the_particles():
     solution = tracer.stir(comm, 16)
     c = tracer.carry(tracer.tracer(solution), solution.velocity, solution.dx, 1.0, 20)
@@ -232,6 +241,13 @@ def test_misspelt_arguments_are_errors(demo, arguments, capsys):
     assert "unrecognized argument" in capsys.readouterr().err
 
 
-def test_petsc_options_pass():
-    words = "-prstokes_ksp_view -prstokes_ksp_rtol 1e-3 --output here -prstokes_shift -1e-3"
-    assert sc.parse(sc.command_line("any", None), words.split()).output.name == "here"
+@pytest.mark.parallel
+def test_petsc_options_on_a_demos_command_line_reach_the_solver(shared_path, monkeypatch):
+    view = shared_path / "view.txt"
+    words = ["-prstokes_ksp_view", f":{view}", "-prstokes_shift", "-1e-3", "--output", "here"]
+    monkeypatch.setattr(sys, "argv", ["demo", *words])
+    assert sc.parse(sc.command_line("any", None), None).output.name == "here"
+    msh = box(2, 2)
+    prs.StokesProblem(msh, prs.Newtonian(1), method="gradient", f=swirl(msh)).solve()
+    comm.barrier()
+    assert "KSP Object: (prstokes_)" in view.read_text()

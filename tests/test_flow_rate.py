@@ -59,6 +59,7 @@ def test_a_power_law_channel_in_si_units():
     assert abs(integral(s.p * ufl.dx)) < 1e-12 * drop * L * h
 
 
+@pytest.mark.study
 @refinement_study
 def test_a_power_law_pipe_in_si_units():
     """Blood in a vessel 4 mm wide. The polygon has the area of the circle."""
@@ -75,6 +76,7 @@ def test_a_power_law_pipe_in_si_units():
     assert s.mean_pressure(5) == pytest.approx(2 * K * L / R * (top * (n + 1) / n / R) ** n, 2e-3)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("method", "preconditioner"), [*((method, "amg") for method in METHODS), ("symmetric", "auto")]
 )
@@ -138,6 +140,7 @@ def test_a_rate_sets_the_plug_flow_between_walls_without_friction(dim, method, p
     assert s.mean_pressure(1) == pytest.approx(3)
 
 
+@pytest.mark.parallel
 def test_pieces_with_and_without_a_free_motion():
     cells, x = arrays(2, 2)
     msh = build(np.vstack([cells, cells + len(x)]), np.vstack([x, x + np.array([0, 2])]))
@@ -189,6 +192,7 @@ def test_a_rate_is_one_number():
         problem(msh, None, "gradient", prs.FlowRate((1, 0), plane(0, 0)))
 
 
+@pytest.mark.parallel
 def test_every_condition_on_a_mesh_of_two_cells_that_moves():
     """On three ranks, one has no cell. The layer is squeezed by 1 and fed by 2."""
     msh = mesh.create_unit_square(WORLD, 1, 1)

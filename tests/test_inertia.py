@@ -29,6 +29,7 @@ def cavity(n, law, **options):
     return prs.StokesProblem(box(2, n), law, method="conforming", bcs=lid, density=1, **options)
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize("method", METHODS)
 def test_kovasznay_flow_converges_at_the_order_of_the_method(method):
@@ -60,6 +61,7 @@ def test_rigid_rotation_is_exact(dim, law):
     assert abs(integral(miss * flow.p * ufl.dx)) < 1e-7 * integral(flow.p**2 * ufl.dx)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_convection_does_no_work(dim, method):
@@ -77,6 +79,7 @@ def test_convection_does_no_work(dim, method):
     assert distance(flow.eval(probes(dim)), slow.eval(probes(dim))) > 1e-3
 
 
+@pytest.mark.parallel
 def test_kernel_agrees_with_the_form_for_a_varying_density():
     msh = box(2, 3, shake=0.15)
     rho = 1 + ufl.SpatialCoordinate(msh)[0]
@@ -112,7 +115,7 @@ def test_cavity_converges_from_the_default_start():
     ids=lambda law: type(law).__name__,
 )
 def test_laws_converge_with_inertia(law):
-    """The lid's work is what the fluid dissipates."""
+    """The flow that is found is a fixed point: a second solve leaves it alone."""
     lid = [prs.Velocity(lambda x: [4 * x[0] * (1 - x[0]), 0], plane(1, 1))]
     problem = prs.StokesProblem(box(2, 6), law, method="conforming", bcs=lid, density=1)
     flow = problem.solve()
@@ -132,11 +135,13 @@ def test_kacanov_freezes_the_wind():
     assert distance(picard.eval(probes(2)), newton.eval(probes(2))) < 1e-6
 
 
+@pytest.mark.parallel
 def test_no_steady_flow_is_explained():
     with pytest.raises(prs.ConvergenceError, match=r"Reynolds number of about .*e\+0[67].* step"):
         cavity(3, prs.Newtonian(1e-7), max_iterations=12).solve()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_pressure_keeps_poiseuille_flow_in_si_units(dim):
     """Water in a slit of 1 mm, at Reynolds number 125, enters through an opening."""
@@ -167,6 +172,7 @@ def test_fluid_at_rest_stays_so(law):
         assert flow.force() == pytest.approx([0, -9810], abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_negative_density_is_refused():
     msh, law = box(2, 2), prs.Newtonian(1.0)
     with pytest.raises(ValueError, match="density .*negative"):

@@ -9,7 +9,7 @@ import ufl
 import prstokes_fenicsx as prs
 from flows import METHODS, box, integral, peak, swirl
 from prstokes_fenicsx._base.petsc import multiply
-from prstokes_fenicsx.equations import viscous as kernels
+from prstokes_fenicsx.equations import viscous
 from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.linear.interface import Linearisation
 from prstokes_fenicsx.linear.operators import Operators
@@ -68,6 +68,7 @@ def test_residual_is_that_of_the_form(dim, method):
     assert found == pytest.approx(integral(sum(parts)), rel=1e-11)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_matrix_is_the_derivative_of_the_residual(dim, method):
@@ -93,10 +94,10 @@ def test_matrix_is_the_derivative_of_the_residual(dim, method):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_all_vector_widths_agree(dim, monkeypatch):
     """A processor compiles only the width that suits it, so the others are forced here."""
-    msh, compile_library, results = box(dim, 2, shake=0.15), kernels.compile_library, []
+    msh, compile_library, results = box(dim, 2, shake=0.15), viscous.compile_library, []
     for lanes in (2, 4, 8):
         forced = functools.partial(compile_library, LANES=lanes)
-        monkeypatch.setattr(kernels, "compile_library", forced)
+        monkeypatch.setattr(viscous, "compile_library", forced)
         problem = prs.StokesProblem(msh, prs.RLaplace(1.5, 0.5), method="conforming")
         _, state = randomised(problem)
         matrices = Operators(problem._discretisation)

@@ -61,6 +61,7 @@ def test_channel_profiles(name):
     assert channel_error(*FLUIDS[name], "conforming") < 5e-4
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dim", "name"), [(2, "CarreauYasuda"), (2, "Glen"), (3, "PowerLaw")])

@@ -25,14 +25,24 @@ def megabytes():
 
 
 def spare_communicators():
-    """How many more MPI will give. MPICH has about 2,000 in all, and Open MPI far more."""
+    """How many more MPI will give, up to a constant.
+
+    MPICH runs out at about 2,000. Open MPI does not, but it always gives the lowest free handle.
+    """
     batch = []
     with contextlib.suppress(MPI.Exception):
         while len(batch) < 2100:
             batch.append(MPI.COMM_SELF.Dup())
+    spare = len(batch) if len(batch) < 2100 else -max(comm.py2f() for comm in batch)
     for comm in batch:
         comm.Free()
-    return len(batch)
+    return spare
+
+
+def test_a_leaked_communicator_would_show():
+    before, leaked = spare_communicators(), MPI.COMM_SELF.Dup()
+    assert spare_communicators() == before - 1
+    leaked.Free()
 
 
 def churn(count):
@@ -53,6 +63,7 @@ def churn(count):
     gc.collect()
 
 
+@pytest.mark.parallel
 @pytest.mark.timeout(60 + PROBLEMS)
 def test_nothing_leaks():
     options = PETSc.Options().getAll()
@@ -64,6 +75,7 @@ def test_nothing_leaks():
     assert PETSc.Options().getAll() == options
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.timeout(60 + STEPS)
 def test_steps_leak_nothing():
@@ -79,6 +91,7 @@ def test_steps_leak_nothing():
     assert megabytes() - memory < 2
 
 
+@pytest.mark.parallel
 def test_a_problem_may_be_dropped_at_different_times():
     options = {"method": "gradient", "bcs": [prs.Velocity((1.0, 0.0), plane(1, 1))]}
     problems = [prs.StokesProblem(box(2, 3), prs.RLaplace(2), **options)]

@@ -43,6 +43,7 @@ def test_a_law_needs_to_be_monotone_only_where_the_flow_is():
         sheared(law, 1.5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("unit", [1.0, 1e-16, 1e16])
 def test_a_load_beyond_the_largest_stress_is_refused(unit):
     law = prs.Cross(1 / unit, 0.0, 1 / unit, 2.0)  # The largest stress is ½.

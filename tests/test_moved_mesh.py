@@ -8,6 +8,8 @@ from dolfinx import fem
 import prstokes_fenicsx as prs
 from flows import METHODS, WORLD, box, distance, integral, peak, plane, probes, swirl, tagged_box
 
+pytestmark = pytest.mark.parallel
+
 
 def warp(msh, seed):
     """Stretch, shear and bend the unit box. Returns the map."""

@@ -46,6 +46,7 @@ def test_a_moving_slip_wall_squeezes_a_linear_flow(dim, method):
     assert distance(s.force(4), (4 if method in SYMMETRIC else 4 / 8**0.25) * R[:, 1]) < 1e-7
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(4))
 def test_walls_that_move_in_a_closed_box_with_oblique_corners(seed):
     """Each wall is given the flow's velocity, plus a sliding that friction would feel."""
@@ -115,6 +116,7 @@ def test_a_stiff_surface_resists_the_normal_velocity(dim, method):
     assert distance(s.force(4), 2 * stress * R[:, 1]) < 1e-7
 
 
+@pytest.mark.parallel
 def test_a_stiffness_holds_only_the_normal_motion():
     msh, tags = tagged_box(2, 2)
     stiffness, f = fem.Constant(msh, 4.0), fem.Constant(msh, (0.0, -2.0))

@@ -33,6 +33,7 @@ def lid_problem(msh, **options):
     return prs.StokesProblem(msh, options.pop("law", prs.Newtonian(1.0)), **options)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("name", SMALL_CASES)
 def test_hard_cases_take_few_iterations_and_agree_with_cholesky(name):
     case = SMALL_CASES[name]()
@@ -72,6 +73,7 @@ def test_a_line_of_a_thousand_layers_is_relaxed_whole_and_in_double_precision():
     assert iterations(solution) < 60
 
 
+@pytest.mark.parallel
 def test_a_wall_whose_friction_all_but_stops_the_fluid():
     walls = [prs.Slip(plane(1, 0), 1e4, 1 / 3), prs.Slip([plane(2, 0), plane(2, 1)])]
     bcs = [
@@ -85,6 +87,7 @@ def test_a_wall_whose_friction_all_but_stops_the_fluid():
     assert iterations(solution) < 300
 
 
+@pytest.mark.parallel
 def test_lines_are_whole_columns_on_any_partition():
     problem = lid_problem(moved(box(3, (3, 3, 7)), np.diag([50.0, 1.0, 0.05])))
     p1 = problem._discretisation.p1
@@ -92,9 +95,17 @@ def test_lines_are_whole_columns_on_any_partition():
     rows = np.vstack(WORLD.allgather(np.column_stack([labels, p1.coordinates()[:, :2].round(6)])))
     columns = len(np.unique(rows[:, 1:], axis=0))
     assert len(np.unique(rows, axis=0)) == columns == 16
-    assert np.unique(rows[:, 0], return_counts=True)[1].max() <= LONGEST[3]
 
 
+@pytest.mark.parallel
+def test_a_column_that_is_too_long_is_cut_into_lines():
+    discretisation = lid_problem(moved(box(3, (1, 1, 60)), np.diag([1, 1, 0.1])))._discretisation
+    labels = find_lines(discretisation.p1, discretisation.cr).labels[: discretisation.p1.owned]
+    lengths = np.unique(np.concatenate(WORLD.allgather(labels)), return_counts=True)[1]
+    assert LONGEST[3] / 2 < lengths.max() <= LONGEST[3]
+
+
+@pytest.mark.parallel
 def test_iterations_on_thin_cells_do_not_depend_on_the_ranks():
     counts = []
     for comm in (MPI.COMM_SELF, WORLD):
@@ -153,6 +164,7 @@ def test_auto_goes_by_work_and_not_by_unknowns():
     assert [s.history[-1].preconditioner for s in (rod, cube)] == ["cholesky", "amg"]
 
 
+@pytest.mark.parallel
 def test_auto_never_starts_a_factorisation_that_cannot_fit(monkeypatch):
     assert lid_problem(box(2, 8)).solve().history[-1].preconditioner == "cholesky"
     monkeypatch.setattr(mumps, "free_memory", lambda comm: 2e5 * comm.size)
@@ -161,6 +173,7 @@ def test_auto_never_starts_a_factorisation_that_cannot_fit(monkeypatch):
     assert {step.preconditioner for step in lid_problem(box(2, 8)).solve().history} == {"amg"}
 
 
+@pytest.mark.parallel
 def test_mumps_out_of_memory_is_named():
     options = {"petsc_options": {"fieldsplit_u_mat_mumps_icntl_23": 1}, "rtol": 1e-3}
     with pytest.raises(prs.ConvergenceError, match=r'out of memory.*Try preconditioner="amg"'):

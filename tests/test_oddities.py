@@ -20,6 +20,7 @@ from flows import (
     plane,
     probes,
     rotation,
+    several_ranks,
     swirl,
 )
 
@@ -34,10 +35,12 @@ def stirred(msh, method, **options):
     )
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", BOTH)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("idle", ["no cells", "no boundary"])
+@several_ranks
 def test_idle_ranks(idle, dim, method, preconditioner, shared_path):
     """The last rank has every cell at the boundary, and the first has the others or none."""
     cells, x = arrays(dim, 3)
@@ -66,6 +69,7 @@ def test_idle_ranks(idle, dim, method, preconditioner, shared_path):
         s.write(shared_path / f"flow.{suffix}")
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", BOTH)
 @pytest.mark.parametrize("method", METHODS)
 def test_two_cells(method, preconditioner):
@@ -76,6 +80,7 @@ def test_two_cells(method, preconditioner):
     assert distance(s.eval(probes(2)), shear(probes(2).T).T) < 1e-7
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", BOTH)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
@@ -98,6 +103,7 @@ def test_disconnected_pieces(dim, method, preconditioner):
     assert means[2] == pytest.approx(5, abs=0.5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("r", [1.5, 3])
 def test_all_zero_data(r, method):

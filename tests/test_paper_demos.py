@@ -60,6 +60,7 @@ def test_paper_demo_finds_the_rates_of_test_case_2(shared_path, capsys):
         assert list(predicted.get_ydata()) == [rate, rate]
 
 
+@pytest.mark.study
 def test_only_the_standard_method_feels_a_gradient(shared_path, monkeypatch):
     monkeypatch.setattr(demo_pressure_robustness, "STRENGTHS", (0.0, 1e1, 1e5, 1e6))
     monkeypatch.setattr(demo_pressure_robustness, "DRAWN", (0.0, 1e6))
@@ -73,6 +74,7 @@ def test_only_the_standard_method_feels_a_gradient(shared_path, monkeypatch):
     assert is_drawn(shared_path / "pressure_robustness.png")
 
 
+@pytest.mark.study
 def test_thinning_slows_the_return_flow_of_the_cavity(shared_path):
     solutions = demo_cavity3d.main(["--n", "4", "--output", str(shared_path)])
     z = np.linspace(0, 1, 41)
@@ -93,7 +95,7 @@ def test_streamlines_go_once_round_a_rigid_rotation():
 
 
 @pytest.mark.parametrize("demo", DEMOS)
-def test_petsc_options_pass(demo):
+def test_petsc_options_are_no_unknown_arguments(demo):
     options = ["-prstokes_ksp_monitor", "-prstokes_ksp_max_it", "50", "--output", "here"]
     assert demo.parse(options).output.name == "here"
 

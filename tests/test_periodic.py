@@ -71,6 +71,7 @@ def solve_manufactured(msh, method, gradient=0.0):
     return prs.StokesProblem(msh, prs.Newtonian(1.0), method=method, f=f).solve(), u
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "directions"), [(2, 1), (2, 2), (3, 1), (3, 2), (3, 3)])
 def test_corners_and_edges_are_joined_along_oblique_shifts(dim, directions):
     matrix = rotation(dim) @ (np.eye(dim) + 0.4 * np.eye(dim, k=1))
@@ -84,6 +85,7 @@ def test_corners_and_edges_are_joined_along_oblique_shifts(dim, directions):
     assert entity_counts(joined_mesh(WORLD, mesh_arrays(Cells(msh)))) == counts
 
 
+@pytest.mark.parallel
 def test_a_hexagon_has_three_shifts_in_the_plane():
     n = 3
     i, j = np.mgrid[-n : n + 1, -n : n + 1].reshape(2, -1)
@@ -96,6 +98,7 @@ def test_a_hexagon_has_three_shifts_in_the_plane():
     assert entity_counts(msh) == [3 * n**2, 9 * n**2, 6 * n**2]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_tags_are_kept(dim):
     plain, facet_tags = tagged_box(dim, 4)
@@ -111,6 +114,7 @@ def test_tags_are_kept(dim):
     assert peak(middles[:, 1] - 1) < 1e-14
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_vertex_without_a_partner_is_named(dim, axis):
@@ -123,6 +127,7 @@ def test_a_vertex_without_a_partner_is_named(dim, axis):
     assert np.allclose(np.array(named, dtype=float)[1:], 0.5, atol=0.03)
 
 
+@pytest.mark.parallel
 def test_bad_input_is_refused():
     square, tags = tagged_box(2, 4)
     for shifts in ([(0.5, 0)], [(1.1, 0)], [(1, 0.25)], [(1, 0), (0, 2)]):
@@ -142,6 +147,7 @@ def test_bad_input_is_refused():
         prs.periodic_mesh(square, [(1, 0)], cell_tags=tags)
 
 
+@pytest.mark.parallel
 def test_sides_with_other_diagonals_are_refused():
     cells, x = arrays(3, 4)
     x[:, 0] /= 2
@@ -152,6 +158,7 @@ def test_sides_with_other_diagonals_are_refused():
         )
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (8, 16)), (3, ((6, 6, 3), (8, 8, 4)))])
@@ -172,6 +179,7 @@ def test_a_periodic_gradient_does_not_move_the_fluid(dim, n, method):
     assert distance(large, small) < 1e-6
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dim", "n"), [(2, 4), (3, (4, 4, 2))])
 def test_neither_the_seam_nor_the_partition_matters(dim, n, method):
@@ -183,6 +191,7 @@ def test_neither_the_seam_nor_the_partition_matters(dim, n, method):
     assert distance(there.eval(points + (points < offset)), here.eval(points)) < 1e-6
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", ["cholesky", "amg"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_domain_without_boundary_has_free_translations(dim, preconditioner):
@@ -237,6 +246,7 @@ def test_a_thin_slab_on_a_slope_has_the_exact_flow(dim):
     assert abs(solution.flux(surface)) < 1e-7 * top_speed * length ** (dim - 1)
 
 
+@pytest.mark.parallel
 def test_lines_cross_the_seam():
     """The cells are thin along the shift, so each row of vertices, or of centres, is one line."""
     cells = Cells(prs.periodic_mesh(moved(box(2, (8, 3)), np.diag([0.01, 1])), [(0.01, 0)]).mesh)
@@ -246,6 +256,7 @@ def test_lines_cross_the_seam():
     assert WORLD.allreduce(len(lines.bridged[0])) == 2 * 8 * 3
 
 
+@pytest.mark.parallel
 def test_derived_functions_and_files_show_the_unwrapped_channel(shared_path):
     msh = torus(2, 4, 1, shake=0.1)
     solution = prs.StokesProblem(msh, prs.Newtonian(1.0), method="conforming", f=(2, 0)).solve()
@@ -267,6 +278,7 @@ def test_derived_functions_and_files_show_the_unwrapped_channel(shared_path):
     assert np.allclose(frame.velocity[:, 0], frame.points[:, 1] * (1 - frame.points[:, 1]))
 
 
+@pytest.mark.parallel
 def test_the_sides_must_move_alike():
     msh = torus(2, 4, 1)
     problem = prs.StokesProblem(msh, prs.Newtonian(1.0), method="conforming", f=(2, 0))

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 import prstokes_fenicsx as prs
 from flows import WORLD, annulus, box, moved
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx.io.plot import grid as samples
+from prstokes_fenicsx.io.plot import grid
 
 
 @pytest.fixture(autouse=True)
 def coarse_grid(monkeypatch):
-    monkeypatch.setattr(samples, "_SAMPLES", 1500)
+    monkeypatch.setattr(grid, "_SAMPLES", 1500)
 
 
 def given(msh, velocity, law=None, **options):
@@ -82,6 +82,7 @@ def test_a_thin_sheet_is_cut_along_its_flow_and_says_how_it_is_stretched(
             assert np.allclose(image.get_array().filled(np.nan), 1e-9 * z, atol=1e-11)
 
 
+@pytest.mark.parallel
 def test_a_hole_stays_empty_and_a_moved_mesh_does_not_matter():
     msh = annulus(24, 1)
     solution = given(msh, lambda x: [-x[1], x[0]])
@@ -110,6 +111,7 @@ def test_a_few_extreme_values_do_not_take_up_the_bar():
             assert (image.get_array().max(), image.colorbar.extend) == (1e9, "max")
 
 
+@pytest.mark.parallel
 def test_it_is_written_and_shows_in_a_notebook(shared_path):
     figure = poiseuille().plot(shared_path / "new" / "flow.pdf")
     assert (shared_path / "new" / "flow.pdf").read_bytes().startswith(b"%PDF")
@@ -117,6 +119,7 @@ def test_it_is_written_and_shows_in_a_notebook(shared_path):
         assert figure is None or figure._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.parallel
 def test_errors_reach_all_ranks(shared_path, monkeypatch):
     solution = poiseuille()
     with pytest.raises(ValueError, match="quantity must be one of .*'speed'"):

@@ -60,6 +60,7 @@ def test_second_order(dim, n, depth):
     assert np.log2(errors[0] / errors[1]) > 1.85
 
 
+@pytest.mark.study
 @refinement_study
 def test_stretched_cells_do_not_magnify_the_error():
     """The viscous force alone would give fifty times the error of the cell means here."""
@@ -69,6 +70,7 @@ def test_stretched_cells_do_not_magnify_the_error():
     assert error(solution) ** 2 < 1.1 * integral((solution.p - exact) ** 2 * dx)
 
 
+@pytest.mark.study
 @refinement_study
 def test_second_order_with_inertia_and_extra():
     errors = []
@@ -87,6 +89,7 @@ def test_a_uniform_acceleration_has_a_linear_pressure():
     assert distance(flow.eval(points, "pressure"), (0.5 - points) @ [6, 12]) < 1e-6
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "method"), [*((2, name) for name in ROBUST), (3, "conforming")])
 @pytest.mark.parametrize("as_potential", [False, True])
 def test_layers_at_rest_on_thin_cells(dim, method, as_potential):
@@ -130,6 +133,7 @@ def test_poiseuille_flow_has_exact_quantities(dim):
         assert len(solution.eval(np.zeros((0, dim)), quantity)) == 0
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["conforming", "gradient"])
 def test_points_agree_with_the_expressions(method):
     msh = box(2, 3, shake=0.2)

@@ -26,6 +26,7 @@ def test_a_large_gradient_leaves_the_velocity(dim, preconditioner, method, r):
     assert distance(*velocities(dim, r, method=method, preconditioner=preconditioner)) < 1e-6
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 def test_also_with_a_moving_lid_and_kacanov(method):
     lid = prs.Velocity((0.01, 0.0), plane(1, 1))

@@ -13,6 +13,8 @@ from flows import on_first_rank
 from mesh_files import assert_is_box, box, grouped_elements, tagged, write_meshio
 from prstokes_fenicsx import read_mesh
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 SHAPES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -13,6 +13,8 @@ from flows import on_first_rank
 from mesh_files import Sample, assert_is_box, box, gmsh_bytes, second_order, size, tagged
 from prstokes_fenicsx.io.read.read_mesh import read_mesh
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 NAMES = {"left side": 1, "entrée": 2, "middle": 3}
 FORMATS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]

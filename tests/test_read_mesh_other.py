@@ -23,6 +23,8 @@ from mesh_files import (
 )
 from prstokes_fenicsx import read_mesh
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -11,6 +11,8 @@ from flows import on_first_rank
 from mesh_files import assert_is_box, box, facets_by_name, grouped_elements, size, tagged
 from prstokes_fenicsx import read_mesh
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 FACES = {"left side": (8, 0), "entrée": (8, 1), "middle": (8, 0.5)}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -25,6 +25,8 @@ from mesh_files import (
 )
 from prstokes_fenicsx.io.read.read_mesh import read_mesh
 
+pytestmark = pytest.mark.parallel
+
 COMM = MPI.COMM_WORLD
 HALVES = {1: (4, 0.25), 5: (4, 0.75)}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

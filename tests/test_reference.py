@@ -48,6 +48,7 @@ def manufactured(msh, method):
     return u, p, -ufl.div(ufl.inner(Q, Q) ** -0.25 * Q) + ufl.grad(p)
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("dim", [2, 3])
@@ -65,6 +66,7 @@ def test_orders_of_convergence(dim, method):
     assert pressure > 0.85
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_any_number_of_ranks_agrees(dim, method):

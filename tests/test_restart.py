@@ -18,6 +18,8 @@ from flows import METHODS, WORLD, box, distance, moved, on_first_rank, probes, r
 from prstokes_fenicsx.io.restart import container
 from prstokes_fenicsx.meshes.cells import is_periodic
 
+pytestmark = pytest.mark.parallel
+
 VERSION_1 = Path(__file__).parent / "data" / "state_version_1.h5"
 NAMES = {"entrée": 1, "outlet": 2, "walls": (3, 4)}
 

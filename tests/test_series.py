@@ -8,6 +8,8 @@ import prstokes_fenicsx as prs
 from flows import WORLD, box, distance, on_first_rank
 from viewers import read
 
+pytestmark = pytest.mark.parallel
+
 pytestmark = pytest.mark.timeout(120)
 
 SUFFIXES = ["xdmf", "pvd"]

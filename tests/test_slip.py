@@ -38,6 +38,7 @@ def on_side(dim, axis, end):
     return points
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(12))
 def test_flat_walls_are_tight_at_any_corner(seed):
     """A parallelogram or parallelepiped has the sharp angle and the blunt one."""
@@ -76,6 +77,7 @@ def test_a_flat_wall_is_tight_beside_a_wavy_bed(method, layers):
     assert np.nanmax(np.abs(u[:, 2])) < 1e-12 * np.nanmax(np.abs(u))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_flat_wall_is_tight_where_it_goes_on_as_a_curved_one(dim):
     msh, tags = tagged_box(dim, (24, 2, 2)[:dim])
@@ -99,6 +101,7 @@ def test_a_flat_wall_is_tight_beside_a_lid(dim, method):
     assert s.eval([[0, 1, 0.5][:dim]])[0] == pytest.approx([0, 0, 1][:dim], abs=1e-12)
 
 
+@pytest.mark.parallel
 def test_a_refined_polygon_is_still_a_curved_wall():
     msh = annulus(16, 2)
     msh.topology.create_entities(1)
@@ -108,6 +111,7 @@ def test_a_refined_polygon_is_still_a_curved_wall():
     assert s.eval([[2.0, 0.0]])[0, 1] > 1  # A corner would be at rest, and a circle have 2.
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize(("dim", "length"), [(2, 5e3), (3, 8e4)])
 def test_level_ice_on_a_wavy_sliding_bed_is_at_rest(dim, length, method):
@@ -140,6 +144,7 @@ def test_a_large_gradient_leaves_the_flow_in_a_round_vessel(dim, preconditioner,
     assert distance(heavy.eval(probes(dim) - 0.5), calm.eval(probes(dim) - 0.5)) < 1e-6
 
 
+@pytest.mark.study
 @refinement_study
 def test_the_flow_along_a_curved_wall_converges_at_second_order():
     """Between a fixed circle of radius 1 and a free one of radius 2, under the force e_θ."""
@@ -155,6 +160,7 @@ def test_the_flow_along_a_curved_wall_converges_at_second_order():
     assert 3.5 * error(16) < error(8) < 0.004
 
 
+@pytest.mark.parallel
 def test_symmetric_warns_only_where_thin_cells_lock_it():
     def compared(msh, tags, *bcs, **options):
         """The flux through the outlet, relative to that of "conforming"."""

@@ -46,6 +46,7 @@ def test_divergence_and_facet_means(dim, ghosts):
     assert max(identities(prs.SmoothingOperator(v.function_space), v)) < 1e-11
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("dim", [2, 3])
 def test_identities_on_random_meshes(dim, seed):
@@ -58,6 +59,7 @@ def test_identities_on_random_meshes(dim, seed):
     assert max(identities(prs.SmoothingOperator(v.function_space), v)) < 1e-11
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_continuous_and_zero_on_the_boundary(dim):
     """The bubbles vanish on facets, as tested above, so the uncorrected function has Ev's trace."""

@@ -61,6 +61,7 @@ def test_the_pressure_error_is_in_the_dual_norm():
     assert s.pressure_error(lambda x: 5 + x[0]) == pytest.approx((1 / 32) ** (1 / 3))
 
 
+@pytest.mark.parallel
 def test_eval_outside_and_on_the_edge():
     values = poiseuille(2).eval([[1.5, 0.5], [1.0, 0.5], [0.5, -1e-6], [0.0, 0.0]])
     assert np.isnan(values[[0, 2]]).all()
@@ -68,6 +69,7 @@ def test_eval_outside_and_on_the_edge():
     assert poiseuille(2).eval(np.zeros((0, 2))).shape == (0, 2)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_forces_balance_the_load(dim, method):
@@ -84,6 +86,7 @@ def test_forces_balance_the_load(dim, method):
     assert distance(s.force(4), -np.array([1 / 3, 1, 1 / 3][:dim])) < 1e-7
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_point_force_does_the_work_that_is_dissipated(dim, method):
@@ -129,6 +132,7 @@ def test_pipe_wall_shear_stress(method):
     assert errors[1] < (0.02 if method == "conforming" else 0.12)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("ghosts", [True, False])
 @pytest.mark.parametrize("method", ["gradient", "conforming"])
 @pytest.mark.parametrize("dim", [2, 3])
@@ -150,6 +154,7 @@ def test_stream_function():
         poiseuille(3).stream_function()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["symmetric", "conforming"])
 def test_stream_function_around_a_hole(method):
     msh = moved(annulus(24, 3), np.diag([1.0, -1.0]))

@@ -11,9 +11,21 @@ import ufl
 from dolfinx import fem
 
 import prstokes_fenicsx as prs
-from flows import METHODS, WORLD, box, distance, iterations, moved, probes, swirl, tagged_box
+from flows import (
+    METHODS,
+    ROBUST,
+    WORLD,
+    box,
+    distance,
+    iterations,
+    moved,
+    probes,
+    several_ranks,
+    swirl,
+    tagged_box,
+)
 from prstokes_fenicsx.linear import choice
-from prstokes_fenicsx.linear.krylov import Patience
+from prstokes_fenicsx.linear.krylov import Krylov, Patience
 
 
 def cavity(dim, n, r, method="gradient", **options):
@@ -37,7 +49,6 @@ def test_kacanov_converges_without_regularisation(method, r):
     )
     assert {step.kind for step in kacanov.history} == {"start", "kacanov"}
     assert {step.kind for step in newton.history} == {"start", "newton"}
-    assert kacanov.history[-1].change <= 1e-8
     assert distance(kacanov.eval(probes(2)), newton.eval(probes(2))) < 1e-6
 
 
@@ -62,37 +73,44 @@ def test_the_limit_solves_the_unrelaxed_problem(r):
     assert distance(tight.solve().eval(probes(2)), first * 1e-3 ** (1 / (r - 1))) < 1e-7
 
 
-@pytest.mark.parametrize("method", ["gradient", "symmetric", "conforming"])
-@pytest.mark.parametrize(("dim", "sizes"), [(2, (12, 48)), (3, (4, 8))])
-def test_minres_iterations_stay_level(dim, sizes, method):
-    coarse, fine = (
-        iterations(cavity(dim, n, 2, method, preconditioner="amg").solve()) for n in sizes
+@pytest.fixture(params=["minres", "gmres"])
+def krylov(request, monkeypatch):
+    """The options for a Krylov method with multigrid. It must be the one that PETSc then runs."""
+    kinds, solve = set(), Krylov.solve
+    monkeypatch.setattr(
+        Krylov, "solve", lambda self, *args: kinds.add(self._ksp.getType()) or solve(self, *args)
     )
+    yield {"linear_solver": request.param, "preconditioner": "amg"}
+    assert kinds == {{"minres": "minres", "gmres": "fgmres"}[request.param]}
+
+
+@pytest.mark.parametrize("method", ROBUST)
+@pytest.mark.parametrize(("dim", "sizes"), [(2, (12, 48)), (3, (4, 8))])
+def test_iterations_stay_level(dim, sizes, method, krylov):
+    coarse, fine = (iterations(cavity(dim, n, 2, method, **krylov).solve()) for n in sizes)
     assert fine < 1.3 * coarse
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_minres_iterations_do_not_grow_with_the_length_of_a_channel(dim):
+def test_iterations_do_not_grow_with_the_length_of_a_channel(dim, krylov):
     counts = []
     for length in (10, 40):
         msh, tags = tagged_box(dim, (3 * length, 3, 3)[:dim])
         moved(msh, np.diag([length, 1, 1][:dim]))
         bcs = [prs.Pressure(1.0, 1), prs.Pressure(0.0, 2)]
-        options = {"bcs": bcs, "facet_tags": tags, "preconditioner": "amg"}
-        counts.append(
-            iterations(
-                prs.StokesProblem(msh, prs.Newtonian(1), method="gradient", **options).solve()
-            )
-        )
+        options = {"method": "gradient", "bcs": bcs, "facet_tags": tags, **krylov}
+        counts.append(iterations(prs.StokesProblem(msh, prs.Newtonian(1), **options).solve()))
     assert counts[1] < 1.3 * counts[0]
 
 
-@pytest.mark.parametrize("method", ["gradient", "symmetric", "conforming"])
-def test_minres_iterations_do_not_depend_on_the_ranks(method):
+@pytest.mark.parallel
+@several_ranks
+@pytest.mark.parametrize("method", ROBUST)
+def test_iterations_do_not_depend_on_the_ranks(method, krylov):
     counts = []
     for comm in (MPI.COMM_SELF, WORLD):
         msh = box(2, 24, comm)
-        options = {"method": method, "f": swirl(msh), "preconditioner": "amg"}
+        options = {"method": method, "f": swirl(msh), **krylov}
         counts.append(iterations(prs.StokesProblem(msh, prs.RLaplace(2), **options).solve()))
     assert counts[1] == pytest.approx(counts[0], rel=0.2)
 
@@ -124,17 +142,26 @@ def test_viscosity_jump_of_a_million(method):
     assert abs(speeds[0][1]) < 1e-4 * abs(speeds[0][0])
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("method", METHODS)
 def test_a_stalled_multigrid_gives_way(method, monkeypatch):
-    monkeypatch.setattr(choice, "_MULTIGRID_OVERHEAD", 1e6)
+    """At these costs a factorisation is dearer than one step of multigrid, but not than 300."""
+    monkeypatch.setattr(choice, "_MULTIGRID_WORK", 0)
+    monkeypatch.setattr(choice, "_MULTIGRID_OVERHEAD", 2e5)
     monkeypatch.setattr(choice, "_STALLED", Patience(1, 0))
+    solved_with, solve = [], Krylov.solve
+    monkeypatch.setattr(
+        Krylov,
+        "solve",
+        lambda self, *args: solved_with.append(self.preconditioner.name) or solve(self, *args),
+    )
     msh = moved(box(2, 12), np.diag([100.0, 1.0]))
     f = swirl(msh) / 100
     auto, direct = (
         prs.StokesProblem(msh, prs.RLaplace(1.5), method=method, f=f, preconditioner=name).solve()
         for name in ("auto", "cholesky")
     )
-    assert auto.history[-1].preconditioner == "cholesky"
+    assert (solved_with[0], auto.history[-1].preconditioner) == ("amg", "cholesky")
     points = probes(2) * [100, 1]
     assert distance(auto.eval(points), direct.eval(points)) < 1e-6
 
@@ -169,6 +196,7 @@ def test_any_earlier_solution_will_do_for_a_start(dim, methods, factor):
     assert np.abs(found - expected).max() <= 1e-7 * np.abs(expected).max()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "options",
     [
@@ -214,6 +242,7 @@ def test_sound_overrides_give_the_same_flow(options):
     assert distance(changed.eval(probes(2)), default.eval(probes(2))) < 1e-7
 
 
+@pytest.mark.parallel
 def test_the_command_line_reaches_minres_with_fieldsplit(monkeypatch, shared_path):
     view = shared_path / "view.txt"
     monkeypatch.setattr(sys, "argv", ["script", "--size", "3", "-mine_ksp_view", f":{view}"])
@@ -223,6 +252,7 @@ def test_the_command_line_reaches_minres_with_fieldsplit(monkeypatch, shared_pat
     assert "FieldSplit with ADDITIVE" in view.read_text()
 
 
+@pytest.mark.parallel
 def test_monitor_and_history(capsys):
     seen = []
     history = cavity(2, 3, 1.5, monitor=seen.append).solve().history

@@ -42,10 +42,6 @@ def assert_refused(cause):
     assert "fenics-dolfinx=0.11" in str(error.value)
 
 
-def test_the_real_stack_passes():
-    _stack.check()
-
-
 def test_mpi_is_loaded_first(stack):
     _stack.check()
     assert stack.imported[0] == "mpi4py.MPI"

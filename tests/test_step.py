@@ -46,6 +46,7 @@ def start_up(y, t):
     return (4 * np.sin(k * y) * -np.expm1(-VISCOSITY * k**2 * t) / (VISCOSITY * k**3)).sum(axis=0)
 
 
+@pytest.mark.study
 @refinement_study
 @pytest.mark.parametrize("pattern", [EVEN, UNEVEN])
 @pytest.mark.parametrize(("exact", "omega"), [(womersley, 5.0), (start_up, 0.0)])
@@ -154,6 +155,7 @@ def test_previous_may_be_of_another_method():
     assert flow.force()[0] == pytest.approx(-2 * time, rel=1e-7)
 
 
+@pytest.mark.parallel
 def test_a_moving_mesh_does_not_carry_the_flow_along():
     """The steady shear flow u = (y, 0) is seen from a mesh that rises."""
     msh = box(2, 3, shake=0.15)
@@ -167,6 +169,7 @@ def test_a_moving_mesh_does_not_carry_the_flow_along():
     assert flow.eval([[0.4, 0.6]])[0] == pytest.approx([0.6, 0], abs=1e-8)
 
 
+@pytest.mark.parallel
 def test_a_failed_step_leaves_previous_usable():
     msh = box(2, 3)
     options = {"method": "conforming", "f": swirl(msh), "density": 1.0}
@@ -178,6 +181,7 @@ def test_a_failed_step_leaves_previous_usable():
     assert distance(problem.step(first, 1e-3).eval(probes(2)), expected) < 1e-7
 
 
+@pytest.mark.parallel
 def test_bad_steps_are_refused():
     problem, _ = channel(2)
     for dt in (0, -1.0, np.nan, np.inf):
@@ -191,6 +195,7 @@ def test_bad_steps_are_refused():
         problem.step(channel(2)[0].solve(), 0.1)
 
 
+@pytest.mark.parallel
 def test_ranks_without_cells():
     """Two triangles under a pressure drop, with a drag: the stream is uniform."""
     msh = build([[0, 1, 2], [1, 3, 2]], np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]]))

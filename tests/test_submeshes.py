@@ -6,7 +6,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import prstokes_fenicsx as prs
-from flows import METHODS, WORLD, box, integral, peak
+from flows import METHODS, WORLD, box, integral, peak, several_ranks
+
+pytestmark = pytest.mark.parallel
 
 
 def random_submesh(dim, seed):
@@ -65,7 +67,7 @@ def test_shear_stress_and_free_motions(seed):
         assert abs(integral(moment * s.dx)) < 1e-12
 
 
-@pytest.mark.skipif(WORLD.size == 1, reason="needs a partition")
+@several_ranks
 def test_these_submeshes_have_vertices_without_cells_on_their_owner():
     orphans = 0
     for seed in range(6):

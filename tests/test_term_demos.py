@@ -9,9 +9,10 @@ import demo_convection as convection
 import demo_pulse as pulse
 import demo_wake as wake
 from flows import WORLD, refinement_study
-from test_flow_demos import run
+from manual import run
 
 
+@pytest.mark.study
 @refinement_study
 def test_wake_has_the_figures_of_the_steady_benchmark(shared_path):
     figures, forces = run(wake, shared_path, "--cells 9 --dt 0.05 --time 0.4")
@@ -20,10 +21,12 @@ def test_wake_has_the_figures_of_the_steady_benchmark(shared_path):
     assert forces[:, 0] == pytest.approx([0.2, 0.4])
 
 
+@pytest.mark.study
 def test_brinkman_bed_has_its_exact_profile(shared_path):
     assert run(brinkman, shared_path, "--cells 3") < 1e-2
 
 
+@pytest.mark.study
 @refinement_study
 def test_mean_stress_of_a_pulse_in_a_straight_pipe_is_poiseuilles(shared_path):
     arguments = "--severity 0 --newtonian --rings 2 --slices 2 --steps 4"
@@ -40,6 +43,7 @@ def test_indices_of_a_stress_that_reverses():
     assert np.allclose(oscillation, 0.25)
 
 
+@pytest.mark.study
 @refinement_study
 def test_convection_has_the_published_figures(shared_path):
     figures = run(convection, shared_path, "--cells 6 --contrast 1 --tolerance 1e-3")

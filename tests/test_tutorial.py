@@ -6,7 +6,7 @@ import pytest
 
 import prstokes_fenicsx as prs
 from flows import WORLD, on_first_rank
-from test_docs import ROOT, code, text
+from manual import ROOT, code, text
 
 
 def test_the_tutorial_reaches_the_benchmark(shared_path, monkeypatch):

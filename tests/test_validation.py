@@ -13,9 +13,10 @@ from cache import ROOT, Cache
 from checks import Table, relative
 from flows import on_first_rank, refinement_study
 from ismip_hom_published import SPEEDS, Spread
-from test_flow_demos import run
+from manual import run
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "columns", "layers", "share"),
     [
@@ -31,6 +32,7 @@ def test_ismip_hom_has_the_published_speeds(shared_path, name, columns, layers, 
     assert run(ismip, shared_path, arguments)[10] == pytest.approx(published, rel=share)
 
 
+@pytest.mark.study
 @refinement_study
 def test_a_stiffness_lets_the_surface_settle_in_long_steps(shared_path):
     stable, plain = run(free_surface, shared_path, "--columns 6 --dt 500 --steps 20")
@@ -42,6 +44,7 @@ def test_a_stiffness_lets_the_surface_settle_in_long_steps(shared_path):
     assert plain.rate > 1
 
 
+@pytest.mark.study
 def test_a_shelf_spreads_at_the_exact_rate(shared_path):
     rate = run(shelf, shared_path, "--thickness 300 --columns 30 --layers 4")
     assert rate == pytest.approx(1e-16 * (910 * 9.81 * 300 * (1 - 910 / 1028) / 4) ** 3, rel=1e-3)

@@ -10,9 +10,22 @@ import pytest
 from dolfinx import io, mesh
 
 import prstokes_fenicsx as prs
-from flows import WORLD, arrays, box, build, distance, moved, on_first_rank, peak, rotation
+from flows import (
+    WORLD,
+    arrays,
+    box,
+    build,
+    distance,
+    moved,
+    on_first_rank,
+    peak,
+    rotation,
+    several_ranks,
+)
 from prstokes_fenicsx.io.write import formats
 from viewers import read
+
+pytestmark = pytest.mark.parallel
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -94,7 +107,7 @@ def test_a_submesh_that_moves_after_the_solve(shared_path):
         assert distance(frame.velocity[:, 0], 1 + frame.points[:, 1]) < 1e-7
 
 
-@pytest.mark.skipif(WORLD.size == 1, reason="needs a rank without cells")
+@several_ranks
 def test_ranks_without_cells(shared_path):
     cells, x = arrays(2, 2)
 

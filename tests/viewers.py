@@ -4,6 +4,7 @@ The readers run in a process of their own: they bring their own HDF5 and ADIOS2,
 """
 
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -24,8 +25,8 @@ def read(*paths):
         return subprocess.run(command, env=serial_environment(), capture_output=True, check=False)
 
     result = on_first_rank(run)
-    if b"ModuleNotFoundError" in result.stderr:
-        pytest.skip(result.stderr.decode().splitlines()[-1])
+    if missing := re.search(rb"No module named '(vtkmodules|adios2)'", result.stderr):
+        pytest.skip(missing[0].decode())
     assert result.returncode == 0 and not result.stderr, result.stderr.decode()
     return pickle.loads(result.stdout)
 
