@@ -17,12 +17,12 @@ from prstokes_fenicsx.io.plot.figure import plot_flow
 from prstokes_fenicsx.io.restart.state import save_state
 from prstokes_fenicsx.io.restart.tables import NamedTags, StateContents
 from prstokes_fenicsx.io.write.formats import write_flow
+from prstokes_fenicsx.meshes.cells import filled
 from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
 from prstokes_fenicsx.nonlinear.controls import Step
 from prstokes_fenicsx.postprocess import errors
 from prstokes_fenicsx.postprocess.estimator import Estimate, estimate
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
-from prstokes_fenicsx.postprocess.pressure import pressure_function
 from prstokes_fenicsx.postprocess.probes import FlowHolder
 from prstokes_fenicsx.postprocess.split import split_function
 from prstokes_fenicsx.postprocess.stream import stream_function
@@ -85,7 +85,7 @@ class Solution(FlowHolder[DiscreteFlow]):
 
     @cached_property
     def _pressure(self) -> fem.Function:
-        return pressure_function(self._discretisation, self._flow.pressure)
+        return filled(fem.functionspace(self.mesh, ("DG", 1)), self._flow.pressure, "pressure")
 
     @cached_property
     def dx(self) -> ufl.Measure:

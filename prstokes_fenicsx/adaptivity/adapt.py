@@ -27,8 +27,9 @@ Build = Callable[[Mesh, MeshTags | None, MeshTags | None], StokesProblem]
 _GROWTH = 5.0
 #: A round aims at this share of the tolerance, since a near miss costs a whole further solve.
 _AIM = 0.8
-#: It gives up after so many rounds that have not lowered the estimate by a fifth.
-_PATIENCE = 4
+#: It gives up after so many rounds that have not lowered the estimate by this factor. Even a
+#: strong singularity gains more, so the exact flow then has infinite energy.
+_PATIENCE, _PROGRESS = 4, 0.8
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ def adapt(
         if estimate <= tol:
             return solution
         clock, before = time.perf_counter(), tagged
-        stalled = len(errors) > _PATIENCE and errors[-1] > 0.8 * errors[-1 - _PATIENCE]
+        stalled = len(errors) > _PATIENCE and errors[-1] > _PROGRESS * errors[-1 - _PATIENCE]
         if not (limited or stalled):
             tagged, limited = _next_mesh(tagged, solution, tol, max_cells or math.inf, snap)
         if tagged is before:

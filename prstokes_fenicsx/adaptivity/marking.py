@@ -18,6 +18,8 @@ _SINGULAR_GAIN = 3.0
 #: A vertex is singular if the cells around it have these multiples of the typical η², and of
 #: that of the next ring of cells. A smooth region that is too coarse has only the first.
 _OUTLIER, _PEAK = 4.0, 1.6
+#: The least relative weight in a mean of logarithms, which a cell without error would dominate.
+_NO_ERROR = 1e-10
 
 
 class Sizes(NamedTuple):
@@ -82,7 +84,7 @@ class Marking:
         volumes = self._cells.volumes / self._least_parts(lambda m: total(comm, m - 1) >= added)
         # The typical η² is the one that all cells would have, were the error evenly spread.
         typical = total(comm, self._weights) / self.count
-        levels = (1 + self._rate) * np.log((self._weights / typical).clip(1e-10))
+        levels = (1 + self._rate) * np.log((self._weights / typical).clip(_NO_ERROR))
         around = self._p1.node_means(levels[:, None])
         wider = self._p1.node_means(around.mean(axis=1, keepdims=True))
         excess = (around - np.log(_OUTLIER)).clip(0) * (around - wider > np.log(_PEAK))

@@ -22,7 +22,7 @@ _HALVINGS = 5
 
 
 def _marked_nodes(cells: Cells, corners: Mask) -> Mask:
-    """The local nodes of the geometry that any rank has marked, by owned cell and vertex."""
+    """The local nodes of the geometry that any rank has marked, in a mask (cells, vertices)."""
     geometry = cells.msh.geometry
     marks = la.vector(geometry.index_map())
     marks.array[geometry.dofmaps[0][: cells.count][corners]] = 1

@@ -21,10 +21,8 @@ class AijCopy(Owner):
     def __init__(self, s: Storage) -> None:
         super().__init__()
         size, rows, whole = s.size, s.size * s.owned, s.whole_rows()
-        self._storage, self._sources = (
-            s,
-            (whole.indptr.astype(np.int64), whole.data.astype(np.int64)),
-        )
+        self._storage = s
+        self._sources = (whole.indptr.astype(np.int64), whole.data.astype(np.int64))
         blocks = np.zeros((whole.nnz, size, size), dtype=np.int8)
         pattern = (a.astype(PETSc.IntType) for a in (whole.indices, whole.indptr))
         inside = sparse.bsr_array((blocks, *pattern), (rows, rows)).tocsr()

@@ -87,6 +87,7 @@ def _keys(ends: Indices, lengths: Reals) -> Indices:
     Lengths within a fifth of each other count as equal, and a hash of the ends decides. Else a
     line of slowly growing edges would take a round for each of them.
     """
+    # A grade is a quarter of an octave. The bound keeps that of a zero length above zero.
     grade = np.floor(4 * np.log2(lengths.clip(1e-70)) + _GRADE_SHIFT).astype(np.int64)
     low, high = np.sort(ends, axis=0).astype(np.uint64)
     # The multipliers are those of the SplitMix64 hash.

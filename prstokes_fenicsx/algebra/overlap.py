@@ -43,10 +43,8 @@ class Overlap:
         self.borrowed = np.unique(nodes[~self._is_owned(nodes)])
         requests = np.stack([self.borrowed, np.full_like(self.borrowed, comm.rank)], axis=1)
         wanted, askers = Route(comm, owners(comm, owned, self.borrowed)).send(requests).T
-        starts, lengths = (
-            own.indptr[wanted - self._first],
-            np.diff(own.indptr)[wanted - self._first],
-        )
+        starts = own.indptr[wanted - self._first]
+        lengths = np.diff(own.indptr)[wanted - self._first]
         self.lent = np.arange(lengths.sum()) + np.repeat(
             starts + lengths - lengths.cumsum(), lengths
         )

@@ -81,10 +81,8 @@ class Storage:
         self._lower_positions = places_in(pattern, *extra)
         self._upper = np.flatnonzero(inside & (local >= given.rows) & (not symmetric))
         self._upper_positions = places_in(pattern, local[self._upper], given.rows[self._upper])
-        self.starts, self.columns = (
-            pattern.indptr.astype(np.int64),
-            pattern.indices.astype(np.int32),
-        )
+        self.starts = pattern.indptr.astype(np.int64)
+        self.columns = pattern.indices.astype(np.int32)
         self.blocks = aligned_zeros(pattern.nnz, size, size)
         self.mirrors = self.blocks if symmetric else aligned_zeros(pattern.nnz, size, size)
 

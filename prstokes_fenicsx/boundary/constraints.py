@@ -42,6 +42,7 @@ def constraints(
         along = table[index[opening.nodes]]
         free = along @ opening.across @ along
         size = np.trace(free, axis1=1, axis2=2)
+        # A projector's trace is its rank, so this leaves out the corners of the opening.
         moves = (np.trace(opening.across, axis1=1, axis2=2) < 1.5) & (size > np.cos(CORNER) ** 2)
         index[opening.nodes] = FIXED
         index[opening.nodes[moves]] = len(table) + np.arange(moves.sum())

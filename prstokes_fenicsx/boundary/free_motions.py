@@ -10,14 +10,20 @@ import numpy as np
 from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.fields.material import TINY
 from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import simplex_rule
 from prstokes_fenicsx.spaces.periodicity import seam_shifts
 from prstokes_fenicsx.spaces.space import Space
 
+#: The share of a load's size that its net force or torque may have from quadrature alone.
+_IMBALANCE = 1e-6
+#: A term does not resist a motion if its work on it is this share of its entries: round-off.
+_NO_WORK = 1e-12
+
 
 def rigid_motions(x: Reals, rotations: bool) -> Reals:
-    """Translations, and perhaps rotations, by motion, row of ``x`` and component."""
+    """Translations, and perhaps rotations, at the points ``x``: (motions, points, dim)."""
     dim = x.shape[1]
     motions = [np.broadcast_to(unit, x.shape) for unit in np.eye(dim)]
     for i, j in zip(*np.triu_indices(dim, 1), strict=True) if rotations else ():
@@ -36,11 +42,11 @@ class FreeMotions:
     """
 
     def __init__(
-        self, conditions: BoundaryConditions, p1: Space, held: Mask, springy: Mask, rotations: bool
+        self, conditions: BoundaryConditions, p1: Space, held: Mask, stiff: Mask, rotations: bool
     ) -> None:
         """Find the motions of the pieces that are not ``held`` by a wall or by friction.
 
-        The facets ``springy`` have a stiffness, which resists the same motions as a slip wall.
+        The facets ``stiff`` have a stiffness, which resists the same motions as a slip wall.
         """
         self._pieces = pieces = conditions.pieces
         self._rotations, cells = rotations, p1.cells
@@ -55,7 +61,7 @@ class FreeMotions:
         whiten = np.linalg.inv(np.linalg.cholesky(gram)).transpose(0, 2, 1)
 
         bend = np.zeros(p1.local)
-        springs = Normals(p1, conditions.boundary, springy)
+        springs = Normals(p1, conditions.boundary, stiff)
         for normals in (conditions.normals(p1, "slip"), conditions.normals(p1, "opening"), springs):
             if normals is not None:
                 bend[normals.nodes] = np.maximum(bend[normals.nodes], normals.bend)
@@ -77,7 +83,7 @@ class FreeMotions:
         sizes, axes = np.linalg.eigh(resistance)
         free = (sizes < counts[:, None]) & ~held[:, None]
         self._weights = whiten @ axes * free[:, None]
-        self._slack = 1e-6 + pieces.sum(bend**2, piece) / counts
+        self._slack = _IMBALANCE + pieces.sum(bend**2, piece) / counts
         self.count = int(free.sum(axis=1).max())
 
     def __bool__(self) -> bool:
@@ -85,7 +91,7 @@ class FreeMotions:
         return self.count > 0
 
     def on_cells(self, space: Space) -> Reals:
-        """The motions' nodal values, by number, owned cell, node and component."""
+        """The motions' nodal values: (motions, cells, nodes, dim)."""
         x = space.element.positions @ space.cells.corners
         piece = np.repeat(self._pieces.of_cell, x.shape[1])
         return self.at(x.reshape(-1, space.dim), piece).reshape(self.count, *x.shape)
@@ -99,10 +105,10 @@ class FreeMotions:
         """
         weights = self._weights[:, :, : self.count]
         absent = ~weights.any(axis=1)
-        work = self._pieces.sum(work) / self._pieces.sum(entries).clip(1e-300)[:, None, None]
+        work = self._pieces.sum(work) / self._pieces.sum(entries).clip(TINY)[:, None, None]
         rows = np.concatenate([work, work.mT, absent[:, None] * np.eye(self.count)], axis=1)
         _, sizes, axes = np.linalg.svd(rows)
-        free = sizes[:, ::-1] < 1e-12
+        free = sizes[:, ::-1] < _NO_WORK
         self._weights = weights @ axes[:, ::-1].mT * free[:, None]
         self.count = int(free.sum(axis=1).max())
         return bool(free.sum() < (~absent).sum())
@@ -123,7 +129,7 @@ class FreeMotions:
         return rigid_motions(x - self._centres[piece], self._rotations)
 
     def at(self, x: Reals, piece: Indices) -> Reals:
-        """The motions by number, row of ``x`` and component; zero in pieces that have fewer."""
+        """The motions at ``x``, (motions, points, dim); zero in pieces that have fewer."""
         return np.einsum(
             "kni,nkl->lni", self._rigid(x, piece), self._weights[piece, :, : self.count]
         )
@@ -143,7 +149,7 @@ class FreeMotions:
         motions = self.at(space.coordinates(), piece)
         work = self._pieces.sum(np.einsum("kni,ni->nk", motions, load), piece)
         most = np.sqrt((motions**2).sum(axis=(0, 2)) * (load**2).sum(axis=1))
-        share = np.linalg.norm(work, axis=1) / self._pieces.sum(most, piece).clip(1e-300)
+        share = np.linalg.norm(work, axis=1) / self._pieces.sum(most, piece).clip(TINY)
         if (share > self._slack).any():
             raise ValueError(
                 "The boundary conditions leave a rigid motion free, and the load does work on it: "

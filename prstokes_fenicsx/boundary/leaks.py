@@ -50,11 +50,9 @@ def _potential(dim: int, degree: int) -> Reals:
 
 def leaking(conditions: BoundaryConditions, space: Space) -> Mask:
     """The slip facets on which a test function of ``space`` may have a normal component."""
-    boundary, constraints, mask = (
-        conditions.boundary,
-        conditions.constraints(space),
-        conditions.slip.copy(),
-    )
+    boundary = conditions.boundary
+    constraints = conditions.constraints(space)
+    mask = conditions.slip.copy()
     free = constraints.table[constraints.index[boundary.nodes(space, mask)]]
     leaks = np.abs(np.einsum("fnij,fj->fni", free, boundary.normals[mask])).max(axis=(1, 2))
     mask[mask] = leaks > 10 * boundary.cells.round_off

@@ -190,6 +190,10 @@ class BoundaryConditions:
         """For each piece, whether it has one of the selected facets."""
         return self.pieces.sum(mask.astype(float), self.pieces.of_cell[self.boundary.cell]) > 0
 
+    def levels(self, p: Reals) -> Reals:
+        """On each cell, the mean of ``p`` over its piece if that is closed, and else zero."""
+        return (self.pieces.means(p) * self.closed)[self.pieces.of_cell]
+
     def facets(self, part: Part) -> Mask:
         """The facets of a part of the boundary that exists."""
         return self._parts[part][0]

@@ -91,7 +91,7 @@ static inline void weigh(const Element *e, const Batch *batch, const Density *rh
   FOR(a, D) FOR(b, D) out[a][b] = mass * batch->G[a][b];
 }
 
-/* r = the integrals of rho (rate + (wind . grad) u) . v, by cell, node and direction. */
+/* r = the integrals of rho (rate + (wind . grad) u) . v, (cells, nodes, dim). */
 void forces(const Element *e, const Density *rho, const double (*rate)[D], const double (*wind)[D],
             const double (*u)[D], double (*r)[NN + 1][D]) {
   for (int64_t first = 0; first < e->cells; first += LANES) {

@@ -25,16 +25,14 @@ class Density:
     """The user's density, which must not be negative."""
 
     def __init__(self, value: FieldLike, cells: Cells) -> None:
-        self._field, self._range = (
-            Field(value, cells, (), "density"),
-            Coefficient(value, closed=True),
-        )
+        self._field = Field(value, cells, (), "density")
+        self._range = Coefficient(value, closed=True)
         with on_all_ranks(cells.comm):
             if isinstance(value, Real):
                 self._range.check(float(value), "density")
 
     def at(self, sites: CellPoints) -> Reals:
-        """The present values by cell and point; a uniform one takes no memory. Collective."""
+        """The present values, (cells, points); a uniform one takes no memory. Collective."""
         cells = self._field.cells
         where = CellPoints(cells, sites.reference[:1], sites.index[:1])
         values = self._field.sample(where if self._field.uniform else sites)

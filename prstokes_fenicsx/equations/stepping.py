@@ -27,7 +27,7 @@ class TimeLevel(NamedTuple):
         age: How long before the newest level it was.
         velocity: The owned nodal values of the conforming velocity.
         pressure: The pressure on the owned cells.
-        corners: The coordinates of those cells, by cell and vertex.
+        corners: The coordinates of those cells, (cells, vertices, dim).
     """
 
     age: float

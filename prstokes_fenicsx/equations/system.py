@@ -75,14 +75,14 @@ class System:
     def _free_motions(self) -> FreeMotions | None:
         """The rigid motions that no wall and no mass resists."""
         conditions = self.discretisation.conditions
-        holding, springy = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
+        holding, stiff = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
         for wall in self.walls:
-            (springy if wall.normal else holding)[wall.mask] = wall.resists()
+            (stiff if wall.normal else holding)[wall.mask] = wall.resists()
         held = conditions.touches(holding)
         if held.all():
             return None
         rotations = self.discretisation.method.symmetric
-        motions = FreeMotions(conditions, self.discretisation.p1, held, springy, rotations)
+        motions = FreeMotions(conditions, self.discretisation.p1, held, stiff, rotations)
         if motions and self.inertia and anywhere(self.comm, self.inertia.mass):
             weights = self.inertia.mass * self.cells.volumes
             motions.restrict(weights[:, None, None] * np.eye(motions.count), weights)

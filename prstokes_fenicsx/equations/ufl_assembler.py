@@ -60,11 +60,9 @@ class UflAssembler(Assembler):
             parts = discretisation.method.form(A, self._f, own.u, smooth.u, p, own.v, smooth.v, dx)
             return [integral for part in parts for integral in part.integrals()]
 
-        terms, linear, tested = (
-            integrals(law.stress),
-            integrals(law.linear),
-            sides[discretisation.tested],
-        )
+        terms = integrals(law.stress)
+        linear = integrals(law.linear)
+        tested = sides[discretisation.tested]
         data = {values.function for values in self._fields.values()}
         loads = [i for i in terms if data & set(extract_coefficients(i))]
         loads = [i for i in loads if extract_arguments(i) == [tested.v]]

@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from prstokes_fenicsx._base.types import Expr, Reals
 from prstokes_fenicsx.fields.field import Field
+from prstokes_fenicsx.meshes.cells import filled
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX, split_rule
 
 
@@ -24,7 +25,7 @@ def frozen_expression(expression: Expr) -> Expr:
 
 
 def _everywhere(field: Field, reference: Reals) -> Reals:
-    """Values by cell, point and component."""
+    """Its values, (cells, points, components)."""
     cells = field.cells
     values = field.sample(cells.at(reference))
     return np.moveaxis(values.reshape(*field.shape, cells.count, len(reference)), (-2, -1), (0, 1))
@@ -48,13 +49,10 @@ def interpolant(field: Field, degree: int, limited: bool = False) -> fem.Functio
         rule = split_rule(cells.dim, degree + 2)
         exact = _everywhere(field, rule.points)
         miss = nodal @ element.basix_element.tabulate(0, rule.points)[0, :, :, 0].T - exact
+        # An interpolant misses a jump by much of its height, and a smooth field by little.
         rough = np.abs(miss).max(axis=1) > 0.1 * np.ptp(exact, axis=1)
         nodal = np.where(rough[:, None], (exact @ rule.weights)[:, None], nodal)
-    function = fem.Function(fem.functionspace(cells.msh, element))
-    dofs = function.function_space.dofmap.list[: cells.count]
-    function.x.array.reshape(-1, *field.shape)[dofs] = nodal
-    function.x.scatter_forward()
-    return function
+    return filled(fem.functionspace(cells.msh, element), nodal)
 
 
 def frozen_field(field: Field) -> Expr:

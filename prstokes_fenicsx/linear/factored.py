@@ -55,10 +55,8 @@ class TiedMatrix(Owner):
     def __init__(self, E: PETSc.Mat, W: Space, cr: Space, p1: Space, symmetric: bool) -> None:
         super().__init__()
         self._symmetric = symmetric
-        self._vertices, facets = (
-            self.own(selection_matrix(p1, W)),
-            self.own(selection_matrix(cr, W)),
-        )
+        self._vertices = self.own(selection_matrix(p1, W))
+        facets = self.own(selection_matrix(cr, W))
         self._ties = self.own(self._vertices.matMatMult(E, facets))
         self._ties.aypx(-1, self._vertices, PETSc.Mat.Structure.DIFFERENT)
         self._transposed = self.own(self._ties.transpose(PETSc.Mat()))

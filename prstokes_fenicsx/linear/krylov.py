@@ -273,19 +273,21 @@ class Gmres(Krylov):
 
     def _precondition(self, _: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
         self._unweighted.pointwiseDivide(r, self._weights)
-        surplus, size = self.preconditioner.extra_penalty, self._size
+        penalty, size = self.preconditioner.extra_penalty, self._size
         self._fieldsplit.apply(self._unweighted, z)
-        if surplus is not None:  # That makes it the exact inverse of [A Bᵀ; B -|K|/surplus].
+        if penalty is not None:  # That makes it the exact inverse of [A Bᵀ; B -|K|/penalty].
             self._u.array_w[:] = z.array_r[:size]
             self._B.mult(self._u, self._p)
-            z.array[size:] += self._p.array_r * surplus / self._cells.volumes
+            z.array[size:] += self._p.array_r * penalty / self._cells.volumes
 
     @override
     def _error(self, iteration: int, norm: float) -> float:
-        """The preconditioner turns a residual into roughly its error, for each basis vector.
+        """Estimate the error in the energy norm, as the residual's ``norm`` times a gain.
 
-        The residual is a known mixture of those vectors, which mixes their energies alike. The
-        residual itself is a lower bound, as the equations have a unit diagonal.
+        The preconditioner turns each Krylov vector into roughly the error that it stands for, and
+        the product with the matrix gives that error's energy. The residual is a mixture of the
+        last residual and the newest vector, so its gain is the same mixture of theirs. The gain is
+        at least one, since the equations are scaled to a unit diagonal.
         """
         if iteration == 0:
             self._iteration, self._norm, self._gain, self._kept = 0, norm, 0.0, 0.0

@@ -143,6 +143,7 @@ def analyse(space: Space, cliques: Indices, widening: float, symmetric: bool) ->
     owner.destroy()
     if entries == 0:  # The analysis has failed.
         return Cost(np.inf, np.inf)
+    # MUMPS gives a count beyond its integers as a negative number of millions.
     entries = entries if entries > 0 else -1e6 * entries
     size, sides = dim * widening, 1 if symmetric else 2
     memory = (

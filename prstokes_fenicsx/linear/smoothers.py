@@ -118,6 +118,8 @@ class GaussSeidel(Smoother):
         weights = np.where(theirs > 0, theirs, np.inf) ** -0.5
         outside = np.sqrt(diagonal.clip(0)) * (abs(s.coupling) @ weights).reshape(-1, s.size)
         extra = np.zeros((s.owned, s.size))
+        # A sweep converges if the diagonal exceeds half of itself and the couplings to other
+        # ranks together. Only what it lacks for that is added, with 0.45 for ½ as a margin.
         extra[s.interface] = (outside / 2 - 0.45 * diagonal).clip(0)
         s.call("invert", extra)
 
@@ -147,6 +149,7 @@ class PatchGaussSeidel(Smoother):
     def __init__(self, matrix: BlockMatrix, patches: Patches, singular: bool, single: bool) -> None:
         super().__init__(matrix.shell)
         self._sweeps = self.own(PatchSweeps(matrix.storage, patches))
+        # The shift is far above round-off, and far below any stiffness that a sweep sees.
         self._shift, self._single = 1e-8 if singular else 0.0, single
 
     @override

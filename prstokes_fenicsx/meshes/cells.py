@@ -61,6 +61,14 @@ def is_periodic(msh: mesh.Mesh) -> bool:
     return bool(msh.geometry.index_map().size_global > msh.topology.index_map(0).size_global)
 
 
+def filled(V: fem.FunctionSpace, values: Reals, name: str = "f") -> fem.Function:
+    """The function with ``values``, (cells, nodes, ...), whose nodes each lie in an owned cell."""
+    function = fem.Function(V, name=name)
+    function.x.array.reshape(-1, *values.shape[2:])[V.dofmap.list[: len(values)]] = values
+    function.x.scatter_forward()
+    return function
+
+
 def _adjugate(jacobians: Reals) -> Reals:
     if jacobians.shape[1] == 2:
         return jacobians[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1.0, -1.0], [-1.0, 1.0]])
@@ -215,10 +223,7 @@ class Cells:
 
     def function(self, values: Reals, name: str) -> fem.Function:
         """A DG0 function with one of ``values`` on each owned cell."""
-        function = fem.Function(self._constants, name=name)
-        function.x.array[self._constants.dofmap.list[: self.count, 0]] = values
-        function.x.scatter_forward()
-        return function
+        return filled(self._constants, values[:, None], name)
 
     @cached_property
     def _constants(self) -> fem.FunctionSpace:

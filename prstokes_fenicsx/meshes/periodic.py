@@ -44,6 +44,7 @@ def _checked_shifts(cells: Cells, shifts: npt.ArrayLike) -> Reals:
     with on_all_ranks(cells.comm):
         rows = np.atleast_2d(np.array(shifts, dtype=float))
     rows = shared_array(cells, rows, "shifts")
+    # A shift of a billionth of the domain is a zero with round-off.
     if not len(rows) or (np.linalg.norm(rows, axis=1) <= 1e-9 * cells.diameter).any():
         raise ValueError(f"shifts must hold one or more vectors, none zero, not {rows.tolist()}.")
     return rows

@@ -51,10 +51,10 @@ def _nearby(cells: Cells, points: Reals) -> tuple[Indices, Indices, Reals, Reals
     return which[best], index[best].astype(np.int32), weights[best, 1:], gaps[best]
 
 
-def _ask(cells: Cells, points: Reals, evaluate: Evaluate, width: int, reach: float) -> Reals:
-    """Rows of a distance and the values there, from the ranks whose box is within ``reach``."""
+def _ask(cells: Cells, points: Reals, evaluate: Evaluate, width: int, radius: float) -> Reals:
+    """Rows of a distance and the values there, from the ranks whose box is within ``radius``."""
     corners = cells.corners.reshape(-1, cells.dim)
-    margin = reach + 1e-9 * cells.width
+    margin = radius + cells.tolerance * cells.width
     box = (
         corners.min(axis=0, initial=np.inf) - margin,
         corners.max(axis=0, initial=-np.inf) + margin,
@@ -70,7 +70,7 @@ def _ask(cells: Cells, points: Reals, evaluate: Evaluate, width: int, reach: flo
     sent = np.concatenate(asked)
     arrived = route.send(points[sent])
 
-    which, index, reference, gaps = (_nearby if reach else _inside)(cells, arrived)
+    which, index, reference, gaps = (_nearby if radius else _inside)(cells, arrived)
     rows = np.full((len(arrived), 1 + width), np.inf)
     rows[which, 0] = gaps
     for block in blocks(len(which), _BLOCK):
@@ -83,12 +83,12 @@ def _ask(cells: Cells, points: Reals, evaluate: Evaluate, width: int, reach: flo
     return result
 
 
-def sampled(cells: Cells, points: Reals, evaluate: Evaluate, width: int, reach: float) -> Reals:
+def sampled(cells: Cells, points: Reals, evaluate: Evaluate, width: int, radius: float) -> Reals:
     """Rows of ``width`` values at this rank's ``points``. Collective.
 
-    A point outside the mesh gets those of a point in it, or NaN if none is within ``reach``.
+    A point outside the mesh gets those of a point in it, or NaN if none is within ``radius``.
     """
-    rows = _ask(cells, points, evaluate, width, reach=0.0)
+    rows = _ask(cells, points, evaluate, width, radius=0.0)
     if anywhere(cells.comm, outside := rows[:, 0] > 0):
-        rows[outside] = _ask(cells, points[outside], evaluate, width, reach)
-    return np.where(rows[:, :1] <= reach, rows[:, 1:], np.nan)
+        rows[outside] = _ask(cells, points[outside], evaluate, width, radius)
+    return np.where(rows[:, :1] <= radius, rows[:, 1:], np.nan)

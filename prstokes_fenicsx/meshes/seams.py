@@ -154,6 +154,7 @@ def match_sides(sides: Sides, shifts: Reals) -> list[Match]:
         lonely[entered] = _aligned(sides, sides.nodes[entered], normals, match.joined, _SAME_SIDE)
         lonely[entered] |= _aligned(sides, match.images[entered], -normals, left, _SLIT)
         if not anywhere(sides.comm, match.joined | lonely):
+            # Nothing matches, so blame the facets that face the shift most squarely.
             facing = -sides.normals @ match.shift
             lonely = facing >= largest(sides.comm, facing) - 1e-6 * np.linalg.norm(match.shift)
         has_vertex = anywhere(sides.comm, match.images[lonely] == NONE)

@@ -258,10 +258,8 @@ class Iteration:
         length, response = 1.0, system.response(self._linear.jacobian, du)
         if not all(part.law.material.linear for part in state.points):
             # Keep the stresses of the linear solve, and find the energy of its correction.
-            keep, triples = (
-                self._controls.solver != "kacanov",
-                zip(state.points, tangents, strains, strict=True),
-            )
+            keep = self._controls.solver != "kacanov"
+            triples = zip(state.points, tangents, strains, strict=True)
             goal = total(state.comm, [part.equilibrate(c, s, keep) for part, c, s in triples])
             # A step beyond the linear solution is safe only where the energy is all there is.
             pushes = total(state.comm, np.abs(response) @ np.abs(du)) > WEAK * goal
@@ -292,10 +290,8 @@ class Iteration:
         state, system, length = self.state, self._system, longest
         while length >= _SHORTEST * longest:
             moved = State(system.velocity(state.u + length * du), self._strength)
-            left, step = (
-                added + length * response - system.force(system.added, moved),
-                length * norm,
-            )
+            left = added + length * response - system.force(system.added, moved)
+            step = length * norm
             power = length * total(state.comm, np.abs(left) @ np.abs(du))
             if power <= WEAK * step**2:
                 return length

@@ -105,11 +105,9 @@ class StrainState:
             with np.errstate(all="ignore"):
                 slope = np.where(t > self.floor, law.nu(floored * (1 + _STEP)) / nu - 1, 0) / _STEP
                 # A stress that falls is judged at the end, as this iterate may have overshot.
-                slope, own, size = (
-                    slope.clip(_LEAST_SLOPE - 1),
-                    nu * floored,
-                    np.sqrt(dot(sigma, sigma)),
-                )
+                slope = slope.clip(_LEAST_SLOPE - 1)
+                own = nu * floored
+                size = np.sqrt(dot(sigma, sigma))
                 if (thickens := slope > _SIGNIFICANT).any():
                     ratio = (dot(sigma, self.Q[:, block]) / (own * floored)).clip(*_SECANT_RANGE)
                     secant = (1 - ratio) / (1 - ratio ** (1 / (1 + slope))) - 1

@@ -16,7 +16,7 @@ _FIT_DEGREE = 4
 
 
 def shear_part(tensors: Reals, normals: Reals, frame: Reals) -> Reals:
-    """The part of ``tensors``, by component in ``frame`` and point, that shears along facets."""
+    """The part of ``tensors``, (components in ``frame``, points), that shears along facets."""
     n = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     return _shear(np.einsum("mp,mij,pj->pi", tensors, frame, n, optimize=True), n, frame)
 
@@ -55,11 +55,9 @@ def traction_misses(flow: DiscreteFlow, stress: Reals) -> Reals:
 
     The normal traction holds the pressure, and is left out.
     """
-    conditions, n, frame = (
-        flow.discretisation.conditions,
-        flow.discretisation.boundary.normals,
-        flow.material.frame,
-    )
+    conditions = flow.discretisation.conditions
+    n = flow.discretisation.boundary.normals
+    frame = flow.material.frame
     if flow.tractions is None:
         return np.zeros(len(n))
     miss = shear_part(stress, n, frame) - _shear(flow.tractions, n, frame)

@@ -8,7 +8,7 @@ import ufl
 from prstokes_fenicsx._base.parallel import largest, on_all_ranks, total
 from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
-from prstokes_fenicsx.fields.material import PointLaw
+from prstokes_fenicsx.fields.material import TINY, PointLaw
 from prstokes_fenicsx.fields.snapshot import interpolant
 from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
@@ -20,8 +20,8 @@ def _rule(flow: DiscreteFlow) -> Rule:
 
 
 def _natural(law: PointLaw, Q: Reals) -> Reals:
-    """F(Q) = √ν Q."""
-    return np.sqrt(law.nu(np.linalg.norm(Q, axis=0).clip(1e-140))) * Q
+    """F(Q) = √ν Q. The bound on |Q| keeps ν finite at rest, and its square above underflow."""
+    return np.sqrt(law.nu(np.linalg.norm(Q, axis=0).clip(TINY))) * Q
 
 
 def velocity_error(flow: DiscreteFlow, exact: FieldLike) -> float:
@@ -37,7 +37,7 @@ def velocity_error(flow: DiscreteFlow, exact: FieldLike) -> float:
             law = flow.material.values(sites)
             wanted = np.tensordot(flow.material.frame, gradient.values(sites), 2)
             miss = ((_natural(law, wanted) - _natural(law, Q)) ** 2).sum(axis=0)
-            squares += cells.volumes[sites.index] @ miss.reshape(sites.shape) @ rule.weights
+            squares += float(sites.weights(rule).ravel() @ miss)
     return float(np.sqrt(total(cells.comm, squares)))
 
 
@@ -48,6 +48,7 @@ def _growth(flow: DiscreteFlow) -> float:
     law = flow.material.sample(cells.at(centres))
     with np.errstate(all="ignore"):
         r = 2 + np.log2(law.nu(2e20) / law.nu(1e20))
+    # A stress that levels off has r = 1 and no dual exponent, so L² stands in.
     r = np.where(np.isfinite(r) & (r > 1 + 1e-6), r, 2)
     return total(cells.comm, r * cells.volumes) / cells.volume
 
@@ -58,9 +59,7 @@ def pressure_error(flow: DiscreteFlow, exact: FieldLike) -> float:
     pressure = Field(exact, cells, (), "The exact pressure")
     miss = pressure.sample(cells.at(rule.points))
     miss = miss.reshape(cells.count, len(rule.weights)) - flow.p[:, None]
-    miss -= (conditions.pieces.means(miss @ rule.weights) * conditions.closed)[
-        conditions.pieces.of_cell, None
-    ]
+    miss -= conditions.levels(miss @ rule.weights)[:, None]
     r, size = _growth(flow), largest(cells.comm, np.abs(miss)) or 1.0
     powers = np.abs(miss / size) ** (r / (r - 1)) @ rule.weights
     return float(size * total(cells.comm, cells.volumes * powers) ** (1 - 1 / r))

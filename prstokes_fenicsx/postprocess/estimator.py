@@ -71,7 +71,7 @@ class Estimate(NamedTuple):
 
 @functools.cache
 def _facet_points(dim: int, affine: bool, inset: float) -> Reals:
-    """Reference points by side and point: on the cell's facets, then on both sides of inner ones.
+    """Reference points, (sides, points, dim): on the cell's facets, then astride inner ones.
 
     A constant strain needs one point, and has no inner facets. Others get the rule of degree two,
     which has a point near each vertex.

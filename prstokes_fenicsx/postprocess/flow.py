@@ -64,8 +64,8 @@ class DiscreteFlow(Flow):
         system, state, assembler = iterate.system, iterate.state(), iterate.system.assembler
         self.discretisation, conditions = system.discretisation, system.discretisation.conditions
         self.material, self.given = assembler.material.frozen(), system.given
-        self.u, self.floor, pieces = iterate.u, iterate.viscous.floor, conditions.pieces
-        self.p = iterate.p - (pieces.means(iterate.p) * conditions.closed)[pieces.of_cell]
+        self.u, self.floor = iterate.u, iterate.viscous.floor
+        self.p = iterate.p - conditions.levels(iterate.p)
         viscous = system.viscous.forces(state, whole=True)
         others = system.forces([*system.walls, *system.added], state, whole=True)
         others = Forces.sum([others, -system.applied])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
 
 from prstokes_fenicsx._base.parallel import anywhere
 from prstokes_fenicsx._base.types import Indices, Reals
@@ -61,7 +60,7 @@ def _long_directions(arms: Reals) -> Reals:
 
 
 def corner_pressures(discretisation: Discretisation, p: Reals, forces: CellForces) -> Reals:
-    """The linear pressure, by owned cell and vertex. Collective.
+    """The linear pressure, (cells, vertices). Collective.
 
     Its gradient balances the ``forces``. But along a thin cell, the viscous force has the error
     of the stress over the cell's thickness. There the gradient follows the neighbours' pressures,
@@ -82,12 +81,3 @@ def corner_pressures(discretisation: Discretisation, p: Reals, forces: CellForce
         )
         gradient[thin] += share[:, None] * change
     return p[:, None] + np.einsum("cai,ci->ca", arms, gradient)
-
-
-def pressure_function(discretisation: Discretisation, corner_values: Reals) -> fem.Function:
-    """The DG1 function with the values that are given by owned cell and vertex."""
-    V = fem.functionspace(discretisation.cells.msh, ("DG", 1))
-    function = fem.Function(V, name="pressure")
-    function.x.array[V.dofmap.list[: discretisation.cells.count]] = corner_values
-    function.x.scatter_forward()
-    return function

@@ -64,7 +64,7 @@ class Reactions:
         if not corners:
             normals = Normals(space, discretisation.boundary, np.ones_like(holding))
             nodes, across = normals.nodes, normals.across
-            smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5
+            smooth = np.trace(across, axis1=1, axis2=2)[:, None] < 1.5  # It has one normal.
             local[nodes] = (local[nodes] - np.einsum("nij,nj->ni", across, local[nodes])) * smooth
         nodes = discretisation.boundary.nodes(space, holding)[:, ~space.element.is_mean]
         shares[holding] = (local[nodes] / space.count(nodes)[nodes, None]).sum(axis=1)

@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 from prstokes_fenicsx._base.parallel import offset
 from prstokes_fenicsx._base.rows import rows_at
 from prstokes_fenicsx.meshes.arrays import create_mesh, mesh_arrays
-from prstokes_fenicsx.meshes.cells import Cells
+from prstokes_fenicsx.meshes.cells import Cells, filled
 from prstokes_fenicsx.meshes.quadrature import barycentric, split_simplices
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
@@ -38,7 +38,4 @@ def split_function(flow: DiscreteFlow) -> fem.Function:
     points = (barycentric(V.element.interpolation_points) @ split_simplices(dim))[..., 1:]
     values = flow.space.values(flow.smooth, cells.at(points.reshape(-1, dim))).T
     order = split.topology.original_cell_index - cells.first * (dim + 1)
-    function = fem.Function(V, name="velocity")
-    function.x.array.reshape(-1, dim)[V.dofmap.list] = values.reshape(-1, *points.shape[1:])[order]
-    function.x.scatter_forward()
-    return function
+    return filled(V, values.reshape(-1, *points.shape[1:])[order], "velocity")

@@ -64,6 +64,7 @@ def _at_vertices(flow: DiscreteFlow) -> Reals:
     values = p1.ghosted(np.repeat(psi.array_r, 2))[p1.nodes, 0]
     owner.destroy()
     miss = values[:, ends[:, 1]] - values[:, ends[:, 0]] - fluxes
+    # A converged flow misses by its tolerance, and a net flux by a share of the flow.
     if largest(comm, np.abs(miss)) > 1e-4 * largest(comm, np.abs(fluxes)):
         raise ValueError(
             "This flow has no single-valued stream function: there is a net flux through the "

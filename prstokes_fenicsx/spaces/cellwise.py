@@ -61,7 +61,7 @@ class _SplitElement(BasixElement):
         self._repr = f"SplitElement({self._simplex.name}, {digest[:16]})"
 
     def _polynomials(self, derivatives: int, points: Reals) -> Reals:
-        """Orthonormal polynomials by derivative, point and number."""
+        """Orthonormal polynomials: (derivatives, points, polynomials)."""
         table = basix.polynomials.tabulate_polynomial_set(
             self._simplex, basix.PolysetType.standard, points.shape[1], derivatives, points
         )
@@ -132,7 +132,7 @@ class CellwiseSpace:
 
     @np.errstate(invalid="ignore")
     def vectors(self, form: fem.Form) -> Reals:
-        """A linear form's values, by cell, node and direction."""
+        """A linear form's values, (cells, nodes, dim)."""
         array = np.zeros(self._V.dofmap.list.size)
         fem.assemble_vector(array, form)
         return self._by_cell(array) @ self.mixing

@@ -33,13 +33,13 @@ def gradients_with_bubble(element: Element, points: Reals) -> Reals:
 
 
 def _force_work(force: Reals, rule: Rule) -> Reals:
-    """∫ f · μ e_j, from f by component and point. Any rule is exact for a uniform force."""
+    """∫ f · μ e_j, from f as (dim, points). Any rule is exact for a uniform force."""
     weights = rule.weights * hats(rule.points)[:, 0]
     return (force.reshape(len(force), -1, len(weights)) @ (weights / weights.sum())).T
 
 
 def stress_work(stress: Reals, frame: Reals, rule: Rule, inverses: Reals) -> Reals:
-    """∫ G : ∇(μ e_j), from G by component in ``frame`` and point of a split ``rule``."""
+    """∫ G : ∇(μ e_j), from G as (components in ``frame``, points of a split ``rule``)."""
     dim = frame.shape[1]
     weights = (dim + 1) * rule.weights[:, None] * hat_gradients(rule.points)[:, 0]
     moments = stress.reshape(len(frame), len(inverses), len(weights)) @ weights

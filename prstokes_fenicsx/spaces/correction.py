@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from prstokes_fenicsx._base.types import Expr, Reals
+from prstokes_fenicsx.meshes.cells import filled
 from prstokes_fenicsx.meshes.quadrature import Rule, facet_vertices, split_rule
 from prstokes_fenicsx.spaces import bubbles
 from prstokes_fenicsx.spaces.space import Space
@@ -91,11 +92,9 @@ class Correction:
         """The corrected field with fixed nodal values, which compiles far faster."""
         cells, monomials = space.cells, self._monomials()
         v = space.function(local[: space.owned], "velocity")
-        bubble = fem.Function(fem.functionspace(self._msh, ("DG", 0, (len(monomials), self._dim))))
+        V = fem.functionspace(self._msh, ("DG", 0, (len(monomials), self._dim)))
         assert space.element.correction is not None
         weights = space.pulled_back(local, np.arange(cells.count))
         weights = np.tensordot(weights, space.element.correction, ((1, 2), (2, 3)))
-        dofs = bubble.function_space.dofmap.list[: cells.count, 0]
-        bubble.x.array.reshape(-1, *bubble.ufl_shape)[dofs] = weights @ cells.jacobians.mT
-        bubble.x.scatter_forward()
+        bubble = filled(V, (weights @ cells.jacobians.mT)[:, None])
         return v - ufl.as_vector(list(monomials @ _entries(bubble)))

@@ -39,7 +39,7 @@ def transferred(
     Args:
         source: The space of a conforming velocity.
         velocity: Its local array.
-        pressure: By owned cell of the source and vertex; one column serves for a constant.
+        pressure: On the source, (cells, vertices); one column serves for a constant.
         target: The new space.
 
     Returns:

@@ -30,5 +30,5 @@ class PointValues:
         self._dofs = self.function.function_space.dofmap.list[: cells.count].ravel()
 
     def assign(self, values: Reals) -> None:
-        """Take ``values`` by point of the owned cells, and then by component."""
+        """Take ``values`` on the owned cells: (points, components)."""
         self.function.x.array.reshape(-1, *self.function.ufl_shape)[self._dofs] = values

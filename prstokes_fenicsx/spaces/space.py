@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -26,7 +27,7 @@ def to_owners(cells: Cells, V: fem.FunctionSpace, nodes: Indices) -> tuple[Route
 
 
 def owned_values(cells: Cells, V: fem.FunctionSpace, values: Reals) -> Reals:
-    """The owned array of a function in ``V``, from its ``values`` by owned cell and node.
+    """The owned array of a function in ``V``, from its ``values``, (cells, nodes, ...).
 
     A rank may own a node but none of its cells, as on a submesh. Another rank then sends the value.
     """
@@ -38,6 +39,13 @@ def owned_values(cells: Cells, V: fem.FunctionSpace, values: Reals) -> Reals:
     route, arrived = to_owners(cells, V, ghosts)
     local[arrived] = route.send(local[ghosts])
     return local[:owned]
+
+
+@functools.lru_cache(maxsize=8)
+def _shared_table(element: Element, points: bytes, gradient: bool) -> Reals:
+    reference, dim = np.frombuffer(points).reshape(-1, element.dim).copy(), element.dim
+    table = element.gradients(reference) if gradient else element.values(reference)
+    return table.reshape(len(reference), dim**2 if gradient else dim, element.size * dim)
 
 
 class Space:
@@ -126,7 +134,7 @@ class Space:
         return x[order[np.unique(nodes[order], return_index=True)[1]]]
 
     def from_cells(self, values: Reals) -> Reals:
-        """The owned array that has the ``values``, which are given by owned cell and node."""
+        """The owned array that has the ``values``, (cells, nodes, ...)."""
         return owned_values(self.cells, self.V, values)
 
     def function(self, owned: Reals, name: str) -> fem.Function:
@@ -152,9 +160,9 @@ class Space:
 
     def _table(self, sites: CellPoints, frame: Reals | None) -> Reals:
         """Φ, or for a ``frame`` ∇Φ: (reference points, components, cell's unknowns)."""
-        tabulate = self.element.values if frame is None else self.element.gradients
-        width = self.dim if frame is None else self.dim**2
-        return tabulate(sites.reference).reshape(-1, width, self.element.size * self.dim)
+        # The blocks of a loop over cells share their table, and scattered points do not.
+        tabulate = _shared_table if sites.pick is None else _shared_table.__wrapped__
+        return tabulate(self.element, sites.reference.tobytes(), frame is not None)
 
     def values(self, local: Reals, sites: CellPoints, frame: Reals | None = None) -> Reals:
         """The function with the nodal values ``local``, as (components, points).

@@ -56,6 +56,7 @@ def _plane(comm: MPI.Comm, points: Table, notes: list[str]) -> list[int]:
     low = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
     high = reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
     extent = high - low
+    # A plane that was turned or moved keeps the round-off of its size and of its position.
     flat = extent <= 1e-10 * extent.max() + 1e-14 * np.maximum(abs(low), abs(high))
     if flat[2]:
         return [0, 1]

@@ -130,6 +130,7 @@ def _same_numbering(comm: MPI.Comm, contents: Contents, other: Contents) -> bool
     rounded = (other.points == contents.points.astype(np.float32)) | (
         contents.points == other.points.astype(np.float32)
     )
+    # A text file may lack the last two digits of a double.
     tolerance = 1e-14 * largest(comm, abs(contents.points))
     return not anywhere(comm, ~rounded & (abs(other.points - contents.points) > tolerance))
 

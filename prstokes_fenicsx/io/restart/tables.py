@@ -36,7 +36,7 @@ class StateContents(NamedTuple):
     Attributes:
         space: That of the conforming velocity. It has the cells, and they have the mesh.
         timeline: The flow, and those before it.
-        pressure: The linear pressure, by owned cell and vertex.
+        pressure: The linear pressure, (cells, vertices).
         groups: The tags and names.
     """
 

@@ -89,7 +89,7 @@ class Piece:
         self.cells: Indices = np.where(cells.determinants[:, None] > 0, places, places[:, mirrored])
 
     def at_points(self, values: Reals) -> Reals:
-        """Turn a continuous field, by cell, node and component, into a row for each point."""
+        """Turn a continuous field, (cells, nodes, components), into a row for each point."""
         return values.reshape(-1, values.shape[2])[self._first_uses]
 
     @cached_property

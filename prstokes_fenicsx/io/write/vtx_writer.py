@@ -10,6 +10,7 @@ from prstokes_fenicsx._base.parallel import offset, on_all_ranks
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.io.write.frame import Frame, Piece
 from prstokes_fenicsx.meshes.arrays import create_mesh
+from prstokes_fenicsx.meshes.cells import filled
 
 
 def _mesh_without_ghosts(piece: Piece) -> mesh.Mesh:
@@ -28,9 +29,7 @@ def write(path: Path, frame: Frame) -> None:
     def function(name: str, element: tuple[str, int], by_cell_and_node: Reals) -> fem.Function:
         width = by_cell_and_node.shape[2]
         V = fem.functionspace(msh, (*element, (width,)) if width > 1 else element)
-        result = fem.Function(V, name=name)
-        result.x.array.reshape(-1, width)[V.dofmap.list] = by_cell_and_node[order]
-        return result
+        return filled(V, by_cell_and_node[order], name)
 
     nodes = piece.cells[:, piece.basix_order]
     functions = [
