@@ -14,8 +14,9 @@ import pytest
 import prstokes_fenicsx as prs
 from flows import METHODS, WORLD, box, distance, plane, probes, refinement_study
 
-#: The full check is PRSTOKES_LEAK_PROBLEMS=3000, on two ranks.
-PROBLEMS = int(os.environ.get("PRSTOKES_LEAK_PROBLEMS", "96"))
+#: The full check is PRSTOKES_LEAK_PROBLEMS=3000, on two ranks. One round through the methods and
+#: preconditioners is enough to show what only several ranks can leak, which is communicators.
+PROBLEMS = int(os.environ.get("PRSTOKES_LEAK_PROBLEMS", "96" if WORLD.size == 1 else "8"))
 #: The full check is PRSTOKES_LEAK_STEPS=1000.
 STEPS = int(os.environ.get("PRSTOKES_LEAK_STEPS", "40"))
 
@@ -67,7 +68,7 @@ def churn(count):
 @pytest.mark.timeout(60 + PROBLEMS)
 def test_nothing_leaks():
     options = PETSc.Options().getAll()
-    churn(24)
+    churn(min(PROBLEMS, 24))
     spare, memory = spare_communicators(), megabytes()
     churn(PROBLEMS)
     assert WORLD.allreduce(spare - spare_communicators()) <= 0
