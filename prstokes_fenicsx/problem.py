@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +11,8 @@ from petsc4py import PETSc
 from dolfinx import mesh
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx._base.types import FieldLike, Names, Reals
+from prstokes_fenicsx._base.types import FieldLike, Names
+from prstokes_fenicsx.answers import Answers
 from prstokes_fenicsx.conditions import Condition
 from prstokes_fenicsx.equations.assembler import Assembler
 from prstokes_fenicsx.equations.discretisation import Discretisation, discretise
@@ -23,7 +24,6 @@ from prstokes_fenicsx.equations.stepping import (
     checked_step,
     initial_timeline,
 )
-from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.equations.ufl_assembler import UflAssembler
 from prstokes_fenicsx.io.restart.state import SavedState
 from prstokes_fenicsx.io.restart.tables import NamedTags
@@ -34,13 +34,10 @@ from prstokes_fenicsx.linear.solver import LinearSolver
 from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import checked_degree
-from prstokes_fenicsx.nonlinear import continuation
 from prstokes_fenicsx.nonlinear.controls import NONLINEAR_SOLVERS, Controls, Step
-from prstokes_fenicsx.nonlinear.newton import Iteration
-from prstokes_fenicsx.postprocess.flow import DiscreteFlow, start_from
-from prstokes_fenicsx.postprocess.locking import warn_of_locking
+from prstokes_fenicsx.postprocess.flow import start_from
 from prstokes_fenicsx.postprocess.probes import FlowHolder, flow_of
-from prstokes_fenicsx.solution import ConvergenceError, Solution
+from prstokes_fenicsx.solution import Solution
 
 _ASSEMBLERS: dict[str, type[Assembler]] = {"auto": Assembler, "ufl": UflAssembler}
 
@@ -90,6 +87,7 @@ class StokesProblem:
         density: A scalar field ρ. It adds ρ (u·∇)u, and in :meth:`step` also ρ ∂u/∂t.
         extra: A function ``extra(u, v, dx, ds)`` whose UFL form joins the left side of the
             momentum equation. It may be nonlinear and unsymmetric.
+        free_motions: ``"auto"``, or the rigid motions to remove, as a list of vector fields.
         assembler: ``"auto"`` for the compiled kernels, or ``"ufl"`` to have DOLFINx assemble the
             method's UFL form.
         nonlinear_solver: ``"auto"``, ``"kacanov"`` or ``"newton"``.
@@ -115,6 +113,7 @@ class StokesProblem:
         names: Names | None = None,
         density: FieldLike = 0,
         extra: ExtraFunction | None = None,
+        free_motions: str | Sequence[FieldLike] = "auto",
         assembler: str = "auto",
         nonlinear_solver: str = "auto",
         linear_solver: str = "auto",
@@ -144,13 +143,13 @@ class StokesProblem:
             )
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
-        self._added = density, extra
+        self._options, self._origin = (density, extra, free_motions), cells.corners
         self._build(discretise(cells, chosen, bcs, facet_tags, names, degree))
         self._groups = NamedTags(facet_tags, dict(names or {}))
 
     def _build(self, discretisation: Discretisation) -> None:
         """Set up all that depends on the coordinates. If that fails, nothing has changed."""
-        self._assembler = self._assemble(discretisation, self._law, self._load, *self._added)
+        self._assembler = self._assemble(discretisation, self._law, self._load, *self._options)
         self._discretisation = discretisation
         self._linear = LinearSolver(discretisation, self._preferences)
 
@@ -180,7 +179,7 @@ class StokesProblem:
         start = (
             None if initial is None else start_from(flow_of(initial), self._discretisation.unknowns)
         )
-        return self._solved(System(self._assembler), start)
+        return self._answers().steady(start)
 
     def step(self, previous: Solution | SavedState | FieldLike | None, dt: float) -> Solution:
         """Go on in time, with the present values of all fields as the data at the new time.
@@ -196,26 +195,12 @@ class StokesProblem:
         with on_all_ranks(self._discretisation.comm):
             dt = checked_step(dt)
         self._follow_mesh()
-        discretisation, tested = self._discretisation, self._discretisation.tested
-        step = BackwardStep(self._timeline(previous), dt, discretisation.smooth)
-        start, euler = step.guess(discretisation.unknowns), step.derivative(tested, order=1)
-        system = System(self._assembler, step.derivative(tested, step.order))
-        solution = self._solved(system, start, step)
-        if step.order > 1 and system.overshoots(flow_of(solution).u, euler):
-            return self._solved(System(self._assembler, euler), start, step)
-        return solution
+        origin = None if isinstance(previous, FlowHolder) else self._origin
+        step = BackwardStep(self._timeline(previous), dt, self._discretisation, origin)
+        return self._answers().after(step)
 
-    def _solved(
-        self, system: System, start: tuple[Reals, Reals] | None, step: BackwardStep | None = None
-    ) -> Solution:
-        iteration = Iteration(system, self._linear, self._controls)
-        failure = continuation.run(iteration, system, start)
-        iteration.state.viscous.check_monotone()
-        solution = Solution(DiscreteFlow(iteration.state, step), iteration.history, self._groups)
-        if failure is not None:
-            raise ConvergenceError(failure, solution)
-        warn_of_locking(iteration.state)
-        return solution
+    def _answers(self) -> Answers:
+        return Answers(self._assembler, self._linear, self._controls, self._groups)
 
     def _timeline(self, previous: Solution | SavedState | FieldLike | None) -> Timeline:
         """The levels that a step starts from, in the space of this method's conforming velocity."""

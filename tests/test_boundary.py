@@ -123,6 +123,7 @@ def test_friction_decides_whether_a_channel_is_free(method):
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:.*locks on the thin cells")
 @pytest.mark.parametrize("method", SYMMETRIC)
 @pytest.mark.parametrize(("dim", "axes"), [(2, 2), (3, 2), (3, 3)], ids=["disc", "drum", "ball"])
 def test_round_slip_walls_leave_rotations_free(dim, axes, method):

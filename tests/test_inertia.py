@@ -158,7 +158,8 @@ def test_traction_takes_out_the_energy_that_enters():
     msh, tags = tagged_box(2, 2, shake=0.15)
     bcs = [prs.Traction((8.0, 0.0), 1), prs.Slip([3, 4]), prs.Velocity((2.0, 0.0), 2)]
     options = {"method": "conforming", "bcs": bcs, "facet_tags": tags, "density": 3.0}
-    flow = prs.StokesProblem(msh, prs.Newtonian(0.1), **options).solve()
+    with pytest.warns(UserWarning, match="backflow=0"):
+        flow = prs.StokesProblem(msh, prs.Newtonian(0.1), **options).solve()
     assert integral(flow.p * ufl.dx(msh)) == pytest.approx(8 - 3 * 2**2 / 2)
     assert flow.force(1) == pytest.approx([-2, 0], abs=1e-6)
 

@@ -107,7 +107,8 @@ def test_a_refined_polygon_is_still_a_curved_wall():
     msh.topology.create_entities(1)
     turning = prs.Velocity(lambda x: (-x[1], x[0]), lambda x: np.hypot(x[0], x[1]) < 1.01)
     wall = prs.Slip(lambda x: np.hypot(x[0], x[1]) > 1.9)
-    s = solve(mesh.refine(msh)[0], "conforming", turning, wall)
+    with pytest.warns(UserWarning, match="kinks brake the flow"):
+        s = solve(mesh.refine(msh)[0], "conforming", turning, wall)
     assert s.eval([[2.0, 0.0]])[0, 1] > 1  # A corner would be at rest, and a circle have 2.
 
 

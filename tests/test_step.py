@@ -101,6 +101,7 @@ def test_kinetic_energy_falls(viscosity, dt, bcs):
 
 
 @refinement_study
+@pytest.mark.filterwarnings("ignore:.*stabilises inflow")
 def test_backflow_through_an_opening_stays_bounded():
     """A jet turns round at Reynolds number 5,000. Unstabilised, its speed grows fivefold."""
     msh, tags = tagged_box(2, (6, 8), shake=0.15)

@@ -86,6 +86,16 @@ def reduced(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> npt.
     return result
 
 
+def agreed(comm: MPI.Comm, values: npt.ArrayLike) -> npt.NDArray[np.float64]:
+    """Rank 0's version of an array that all ranks have computed.
+
+    LAPACK rounds differently on different processors, and may then choose another basis.
+    """
+    result = np.array(values, dtype=float, order="C")
+    comm.Bcast(result)
+    return result
+
+
 class Route:
     """A way for rows to travel to other ranks, and for answers to come back. Collective."""
 

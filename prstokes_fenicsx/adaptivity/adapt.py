@@ -30,6 +30,10 @@ _AIM = 0.8
 #: It gives up after so many rounds that have not lowered the estimate by this factor. Even a
 #: strong singularity gains more, so the exact flow then has infinite energy.
 _PATIENCE, _PROGRESS = 4, 0.8
+#: A mesh that has this share of ``max_cells`` is the last. The rest would gain a few per cent.
+_FULL = 0.9
+#: The trial meshes with which a round seeks that share.
+_BISECTIONS = 7
 
 
 @dataclass(frozen=True)
@@ -107,16 +111,24 @@ def _next_mesh(
     """A finer mesh within the ``limit`` of cells, or the same; and whether the limit shaped it."""
     marking = Marking(flow_of(solution).discretisation, estimate_of(solution).squares)
     reduction = _AIM * tol / solution.error_estimate()
-    added, limited = marking.cells_to_add(reduction, _GROWTH), False
-    while added >= 1 and tagged.count < limit:
-        room = limit - tagged.count
-        added, limited = min(added, room), limited or added > room
-        finer = refined(tagged, marking.sizes(added), snap)
-        if finer.count <= limit:
-            return finer, limited
-        # Keeping the mesh conforming takes cells beyond the plan.
-        added, limited = 0.9 * added * room / (finer.count - tagged.count), True
-    return tagged, True
+    wanted, room = marking.cells_to_add(reduction, _GROWTH), limit - tagged.count
+    if room < 1:
+        return tagged, True
+    finer = refined(tagged, marking.sizes(min(wanted, room)), snap)
+    if finer.count <= limit:
+        return finer, wanted > room
+    # Grading, and keeping the mesh conforming, take cells beyond the plan. Seek a share of it.
+    best, low, high = tagged, 0.0, 1.0
+    for _ in range(_BISECTIONS):
+        share = (low + high) / 2
+        finer = refined(tagged, marking.sizes(share * min(wanted, room), grading=share), snap)
+        if finer.count > limit:
+            high = share
+        elif (best := finer).count < _FULL * limit:
+            low = share
+        else:
+            break
+    return best, True
 
 
 def adapt(
@@ -154,7 +166,7 @@ def adapt(
         _check(build, tol, max_cells, snap, monitor)
         _check_mesh(tagged)
     errors: list[float] = []
-    solution, limited = None, False
+    solution, limited, limit = None, False, max_cells or math.inf
     while True:
         solution = _solved(build, tagged, solution)
         estimate = solution.error_estimate()
@@ -171,12 +183,12 @@ def adapt(
             return solution
         clock, before = time.perf_counter(), tagged
         stalled = len(errors) > _PATIENCE and errors[-1] > _PROGRESS * errors[-1 - _PATIENCE]
-        if not (limited or stalled):
-            tagged, limited = _next_mesh(tagged, solution, tol, max_cells or math.inf, snap)
+        if not stalled and not (limited and tagged.count > _FULL * limit):
+            tagged, limited = _next_mesh(tagged, solution, tol, limit, snap)
         if tagged is before:
             cause = (
                 f"max_cells = {max_cells} allows no finer mesh"
-                if limited
+                if limited and not stalled
                 else "refinement no longer lowers it. The exact flow may have infinite energy, as "
                 "where a given velocity jumps, or the error may be that of round-off"
             )

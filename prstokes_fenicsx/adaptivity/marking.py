@@ -78,8 +78,8 @@ class Marking:
         planned = min(needed ** (1 / rounds), self._growth(growth**-self._rate))
         return max(self.count * (planned - 1), 1.0)
 
-    def sizes(self, added: float) -> Sizes:
-        """The sizes that add so many cells, and then are graded towards singular vertices."""
+    def sizes(self, added: float, grading: float = 1.0) -> Sizes:
+        """The sizes that add so many cells, and then have some ``grading`` at singularities."""
         comm, dim = self._cells.comm, self._cells.dim
         volumes = self._cells.volumes / self._least_parts(lambda m: total(comm, m - 1) >= added)
         # The typical η² is the one that all cells would have, were the error evenly spread.
@@ -88,5 +88,5 @@ class Marking:
         around = self._p1.node_means(levels[:, None])
         wider = self._p1.node_means(around.mean(axis=1, keepdims=True))
         excess = (around - np.log(_OUTLIER)).clip(0) * (around - wider > np.log(_PEAK))
-        halvings = excess / np.log(_SINGULAR_GAIN)
+        halvings = grading * excess / np.log(_SINGULAR_GAIN)
         return Sizes(volumes, volumes[:, None] / 2 ** (dim * halvings))

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import reduced
+from prstokes_fenicsx._base.parallel import agreed, reduced
 from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Mask, Reals
-from prstokes_fenicsx.boundary.free_motions import Deflation
+from prstokes_fenicsx.boundary.deflation import Deflation
 from prstokes_fenicsx.boundary.given import GivenVelocity
 from prstokes_fenicsx.spaces.space import Space
 
@@ -53,12 +53,15 @@ class FlowRates:
 
     def _use_motions(self, deflation: Deflation, motions: Reals) -> None:
         """Combine the constraints so that free motions carry the first, and none of the others."""
-        mixtures, sizes, axes = np.linalg.svd(reduced(self._comm, self._means @ motions.T))
+        comm = self._comm
+        factors = np.linalg.svd(reduced(comm, self._means @ motions.T))
+        mixtures, sizes, axes = (agreed(comm, factor) for factor in factors)
         count = int((sizes > _CARRIES).sum())
         self._speeds, self._means = mixtures.T @ self._speeds, mixtures.T @ self._means
         carriers = np.array([deflation(row) for row in mixtures.T @ self._carriers])
         carriers[:count] = axes[:count] @ motions
-        self._carriers = np.linalg.inv(reduced(self._comm, carriers @ self._means.T)) @ carriers
+        inverse = agreed(comm, np.linalg.inv(reduced(comm, carriers @ self._means.T)))
+        self._carriers = inverse @ carriers
         self.borders = self._means[count:]
 
     def imposed(self, u: Reals) -> Reals:

@@ -10,6 +10,7 @@ from prstokes_fenicsx._base.parallel import anywhere, largest, total
 from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.balance import balanced
 from prstokes_fenicsx.boundary.placed import BoundaryConditions, Part
+from prstokes_fenicsx.boundary.wall_motion import WallMotion
 from prstokes_fenicsx.spaces.element import Element, element_of
 from prstokes_fenicsx.spaces.space import Space
 
@@ -72,20 +73,26 @@ class GivenVelocity:
         return normals.matching(values[self.conditions.facets(part)])
 
 
-def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
-    """The present data, with their flux balanced."""
+def given_velocity(conditions: BoundaryConditions, motion: WallMotion | None) -> GivenVelocity:
+    """The present data, for the mesh's ``motion``, with their flux balanced."""
     boundary, rule, dim = conditions.boundary, conditions.rule, conditions.boundary.cells.dim
     element = element_of(dim, "full")
     nodes = element.facet_positions
     values = np.zeros((boundary.count, len(nodes), dim))
     samples = np.zeros((boundary.count, len(rule.weights), dim))
     points = np.vstack([nodes[~element.is_mean], rule.barycentric])
+    means = np.zeros((boundary.count, dim))
     for mask, field in conditions.velocities + conditions.moving:
-        sites = boundary.sites(mask, points)
-        data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
+        if field is not None:
+            sites = boundary.sites(mask, points)
+            data = field.sample(sites).reshape(dim, *sites.shape).transpose(1, 2, 0)
+            means[mask] = rule.weights @ data[:, -len(rule.weights) :]
+        elif motion is not None:
+            data, means[mask] = points @ motion.corners[mask], motion.means[mask]
+        else:
+            continue
         at_nodes, samples[mask] = np.split(data, [-len(rule.weights)], axis=1)
         values[np.ix_(mask, ~element.is_mean)] = at_nodes
-    means = rule.weights @ samples
     for mask, field in conditions.rates:
         rate = field.sample(boundary.sites(mask, np.full((1, dim), 1 / dim)))
         speed = rate / total(boundary.comm, boundary.areas[mask])
@@ -94,5 +101,5 @@ def given_velocity(conditions: BoundaryConditions) -> GivenVelocity:
     values[:, element.is_mean] = means[:, None]
     walls = [conditions.walls] if anywhere(boundary.comm, conditions.walls) else []
     parts = walls + [mask for mask, _ in conditions.velocities]
-    fastest = largest(boundary.comm, np.abs(values))
+    fastest = largest(boundary.comm, np.abs(values).max(initial=0))
     return GivenVelocity(conditions, parts, element, values, means, samples, fastest)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
 
 import basix
 import numpy as np
@@ -17,7 +16,6 @@ import numpy as np
 from prstokes_fenicsx._base.types import Indices, Mask, Reals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
 from prstokes_fenicsx.boundary.trace import Trace
-from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX, simplex_rule
 from prstokes_fenicsx.spaces.space import Space
 
@@ -59,16 +57,14 @@ def leaking(conditions: BoundaryConditions, space: Space) -> Mask:
     return mask
 
 
-def leak_correction(
-    conditions: BoundaryConditions, space: Space, mask: Mask, forces: Sequence[Field]
-) -> Reals:
-    """The owned array to add to the load of the body ``forces``, for the facets ``mask``."""
-    boundary, rule, dim = conditions.boundary, conditions.rule, space.dim
-    sites, corners = boundary.sites(mask, rule.barycentric), boundary.corners[mask]
-    force = np.sum([f.sample(sites) for f in forces], axis=0).reshape(dim, *sites.shape)
-    starts, ends = _edges(dim)
+def potential_traction(trace: Trace, degree: int, force: Reals) -> Reals:
+    """The owned array of ∫ -(φ - its mean) n·v, where ∇φ is the tangential part of a ``force``.
+
+    That is given at the points of the ``trace``, whose rule has the ``degree``.
+    """
+    corners, dim = trace.boundary.corners[trace.mask], trace.space.dim
+    (starts, ends), fit = _edges(dim), _potential(dim, degree)
+    force = force.reshape(dim, *trace.sites.shape)
     slopes = np.einsum("ifq,fei->fqe", force, corners[:, ends] - corners[:, starts])
-    fit = _potential(dim, conditions.degree)
     potential = slopes.reshape(-1, fit.shape[1]) @ fit.T
-    traction = -np.einsum("fq,fi->ifq", potential, boundary.normals[mask])
-    return Trace(space, boundary, mask, rule).integrate(traction.reshape(dim, -1))
+    return trace.integrate(-np.einsum("fq,fi->ifq", potential, trace.normals).reshape(dim, -1))

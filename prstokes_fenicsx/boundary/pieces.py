@@ -24,22 +24,27 @@ class Pieces:
     def __init__(self, cells: Cells, count: int, of_cell: Indices) -> None:
         self.cells, self.comm, self.count, self.of_cell = cells, cells.comm, count, of_cell
         self.volumes = self.sum(cells.volumes)
+        self._nodes: dict[Space, tuple[Reals, Indices]] = {}
 
     def sum(self, values: Reals, piece: Indices | None = None) -> Reals:
         """Sum the rows of ``values`` by their ``piece``, by default that of each cell."""
         piece = self.of_cell if piece is None else piece
         rows = values.reshape(len(piece), int(np.prod(values.shape[1:])))
-        sums = reduced(self.comm, sum_by(piece, rows, self.count))
-        return sums.reshape(self.count, *values.shape[1:])
+        sums = np.ones(len(rows)) @ rows if self.count == 1 else sum_by(piece, rows, self.count)
+        return reduced(self.comm, sums).reshape(self.count, *values.shape[1:])
 
     def means(self, values: Reals) -> Reals:
         """The mean over each piece of a function that is constant on cells."""
         return self.sum(values * self.cells.volumes) / self.volumes
 
-    def of_node(self, space: Space) -> Indices:
-        """The piece of each local node; a vertex between two pieces goes to one of them."""
-        piece = np.broadcast_to(self.of_cell[:, None, None], (*space.nodes.shape, space.dim))
-        return space.ghosted(space.from_cells(piece))[:, 0].astype(np.intp)
+    def nodes(self, space: Space) -> tuple[Reals, Indices]:
+        """The position and the piece of each owned node. A vertex of two pieces goes to one."""
+        if space not in self._nodes:
+            piece: Indices = np.zeros(space.owned, dtype=np.intp)
+            if self.count > 1:
+                piece = space.from_cells(np.broadcast_to(self.of_cell[:, None], space.nodes.shape))
+            self._nodes[space] = space.coordinates(), piece
+        return self._nodes[space]
 
 
 def find_pieces(cells: Cells) -> Pieces:

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
-from prstokes_fenicsx._base.types import Indices, Mask, Reals
+from prstokes_fenicsx._base.types import FieldLike, Indices, Mask, Reals
 from prstokes_fenicsx.boundary.constraints import constraints
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.boundary.flatness import WALL, flatness
+from prstokes_fenicsx.boundary.flatness import PLANE, WALL, flatness
 from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.pieces import Pieces
 from prstokes_fenicsx.conditions import (
@@ -42,13 +42,11 @@ class WallLaw(NamedTuple):
         mask: The facets.
         material: The law.
         normal: Whether it acts on the normal part of the velocity, and not the tangential one.
-        velocity: That of the wall, if it moves.
     """
 
     mask: Mask
     material: Material
     normal: bool
-    velocity: Field | None = None
 
 
 def place(boundary: Boundary, bcs: Iterable[Condition]) -> Placed:
@@ -81,13 +79,17 @@ class BoundaryConditions:
     Attributes:
         fixed: The facets with a given velocity, unnamed walls included.
         slip: The facets of ``Slip`` conditions.
+        polygonal: Those of them that may lie on the sides of a refined polygon.
         opening: The facets of ``Pressure`` and ``FlowRate`` conditions.
         rated: Those of the latter.
         free: The facets of ``Traction`` conditions.
         walls: The facets that no condition names.
-        velocities: The facets and field of each ``Velocity``.
+        velocities: The facets and field of each ``Velocity``; ``None`` stands for the mesh's.
         moving: The same for each ``Slip`` with a velocity.
         rates: The same for each ``FlowRate``.
+        count: The number of conditions.
+        numbers: The condition of each facet, or -1.
+        backflow: For each facet, the factor on the stabilisation of inflow.
         wall_laws: Each friction and stiffness that may be other than zero.
         pieces: The connected pieces of the domain.
         closed: For each piece, whether its pressure is determined only up to a constant.
@@ -109,6 +111,10 @@ class BoundaryConditions:
         self.opening = facets(Pressure) | self.rated
         self.fixed = ~(self.slip | self.opening | self.free)
         self.walls = self.fixed & ~facets(Velocity)
+        self.count, self.numbers = len(conditions), np.full(boundary.count, -1)
+        self.backflow = np.zeros(boundary.count)
+        for number, (bc, mask) in enumerate(conditions):
+            self.numbers[mask], self.backflow[mask] = number, getattr(bc, "backflow", 0)
         self.closed = ~self.touches(facets(Pressure) | self.free)
         self.sealed = self.closed & ~self.touches(self.rated)
         self.constrained = self._independent(
@@ -137,10 +143,14 @@ class BoundaryConditions:
         pieces = Pieces(boundary.cells, self.pieces.count, self.pieces.of_cell)
         return BoundaryConditions(boundary, self._conditions, pieces, self.degree)
 
+    def with_degree(self, degree: int) -> BoundaryConditions:
+        """The same with a quadrature rule of another ``degree``."""
+        return BoundaryConditions(self.boundary, self._conditions, self.pieces, degree)
+
     def _bind(self) -> None:
         """Check the fields, and sort the facets into the parts that have normals."""
-        self.velocities: list[tuple[Mask, Field]] = []
-        self.moving: list[tuple[Mask, Field]] = []
+        self.velocities: list[tuple[Mask, Field | None]] = []
+        self.moving: list[tuple[Mask, Field | None]] = []
         self._tractions: list[tuple[Mask, Field]] = []
         self.rates: list[tuple[Mask, Field]] = []
         self.wall_laws: list[WallLaw] = []
@@ -151,17 +161,25 @@ class BoundaryConditions:
         self._parts: dict[Part, tuple[Mask, Indices | None]] = {}
         if anywhere(self.comm, self.opening):
             self._parts["opening"] = self.opening, None
+        self.polygonal = np.zeros_like(self.slip)
         if anywhere(self.comm, self.slip):
             kinds, flat = flatness(self.boundary, self.slip), self.slip.copy()
-            flat[self.slip] = kinds == WALL
+            flat[self.slip], self.polygonal[self.slip] = kinds == WALL, kinds == PLANE
             self._parts["slip"] = self.slip, kinds
             self._parts["flat"] = flat, kinds[kinds == WALL]
+
+    def _velocity(self, value: FieldLike, name: str) -> Field | None:
+        if not isinstance(value, str):
+            return Field(value, self.boundary.cells, (self.boundary.cells.dim,), name)
+        if value != "mesh":
+            raise TypeError(f'{name} must be a vector field or "mesh", not {value!r}.')
+        return None
 
     def _bind_fields(self, bc: Condition, mask: Mask) -> None:
         cells, name = self.boundary.cells, f"The value of {type(bc).__name__}"
         vector = (cells.dim,)
         if isinstance(bc, Velocity):
-            self.velocities.append((mask, Field(bc.value, cells, vector, name)))
+            self.velocities.append((mask, self._velocity(bc.value, name)))
         elif isinstance(bc, Pressure):
             self._tractions.append((mask, Field(bc.value, cells, (), name)))
         elif isinstance(bc, FlowRate):
@@ -178,13 +196,11 @@ class BoundaryConditions:
                 spring = Material(Spring(bc.stiffness), cells, symmetric=False)
                 self.wall_laws.append(WallLaw(mask, spring, normal=True))
         else:
-            velocity = None
             if bc.velocity is not None:
-                velocity = Field(bc.velocity, cells, vector, "The velocity of Slip")
-                self.moving.append((mask, velocity))
+                self.moving.append((mask, self._velocity(bc.velocity, "The velocity of Slip")))
             if not is_zero(bc.friction):
                 friction = Material(Friction(bc.friction, bc.exponent), cells, symmetric=False)
-                self.wall_laws.append(WallLaw(mask, friction, normal=False, velocity=velocity))
+                self.wall_laws.append(WallLaw(mask, friction, normal=False))
 
     def touches(self, mask: Mask) -> Mask:
         """For each piece, whether it has one of the selected facets."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.boundary.deflation import Deflation
 from prstokes_fenicsx.boundary.flow_rates import FlowRates
-from prstokes_fenicsx.boundary.free_motions import Deflation
 from prstokes_fenicsx.boundary.given import GivenVelocity
 from prstokes_fenicsx.spaces.space import Space
 
@@ -16,10 +16,14 @@ class Restrictions:
 
     Attributes:
         deflate: Removes free rigid motions, if there are any, from a velocity or from a force.
+        rigid: Removes from a velocity the kept motions that have no strain, if there are any.
         rates: The given fluxes, if any. The equations hold up to a pressure on each such opening.
     """
 
-    def __init__(self, space: Space, given: GivenVelocity, deflate: Deflation | None) -> None:
+    def __init__(
+        self, space: Space, given: GivenVelocity, deflate: Deflation | None, rigid: Deflation | None
+    ) -> None:
+        self.rigid = rigid
         self._conditions = conditions = given.conditions
         self._constraints, self.deflate = conditions.constraints(space), deflate
         masks = conditions.constrained

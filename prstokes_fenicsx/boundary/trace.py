@@ -41,7 +41,8 @@ class Trace:
     def _by_facet(self, values: Reals) -> Reals:
         return values.T.reshape(*self.weights.shape, self.space.dim)
 
-    def _projectors(self, normal: bool) -> Reals:
+    def projectors(self, normal: bool) -> Reals:
+        """What takes a vector to a part of it, on each facet."""
         across = self.normals[:, :, None] * self.normals[:, None]
         return across if normal else np.eye(self.space.dim) - across
 
@@ -49,11 +50,11 @@ class Trace:
         """The function with the nodal values ``local``: (facets, points, dim)."""
         return self._shapes @ local[self._nodes]
 
-    def part(self, local: Reals, normal: bool, less: Reals | None) -> Reals:
-        """A part of that function, ``less`` an array at the points."""
-        values = self.values(local) - (0 if less is None else self._by_facet(less))
+    def part(self, local: Reals, normal: bool, less: Reals | float) -> Reals:
+        """A part of that function, ``less`` an array shaped like its :meth:`values`."""
+        values = self.values(local) - less
         return np.ascontiguousarray(
-            (values @ self._projectors(normal)).reshape(-1, self.space.dim).T
+            (values @ self.projectors(normal)).reshape(-1, self.space.dim).T
         )
 
     def totals(self, values: Reals) -> Reals:
@@ -74,7 +75,7 @@ class Trace:
         blocks = np.einsum(
             "fqm,fqn,fqij->fmnij", self._shapes, self._shapes, weighted, optimize=True
         )
-        maps = self._projectors(normal)[:, None] @ constraints.table[constraints.index[self._nodes]]
+        maps = self.projectors(normal)[:, None] @ constraints.table[constraints.index[self._nodes]]
         blocks = maps.mT[:, :, None] @ blocks @ maps[:, None]
         unknowns = space.numbers[self._nodes][..., None] * dim + np.arange(dim)
         rows, columns = unknowns[:, :, None, :, None], unknowns[:, None, :, None, :]

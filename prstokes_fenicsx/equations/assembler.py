@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, partial
-
-import numpy as np
+from collections.abc import Iterable
+from functools import cached_property
 
 from prstokes_fenicsx._base.parallel import anywhere
-from prstokes_fenicsx._base.types import FieldLike, Mask, Reals
+from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.algebra.pattern import Pattern
-from prstokes_fenicsx.boundary.leaks import leak_correction, leaking
+from prstokes_fenicsx.boundary.given import GivenVelocity
 from prstokes_fenicsx.boundary.placed import WallLaw
 from prstokes_fenicsx.boundary.trace import Trace
-from prstokes_fenicsx.equations.backflow import Openings
+from prstokes_fenicsx.equations.applied import Applied
+from prstokes_fenicsx.equations.backflow import Backflow, Openings
 from prstokes_fenicsx.equations.discretisation import Discretisation
 from prstokes_fenicsx.equations.extra import ExtraForm, ExtraFunction
+from prstokes_fenicsx.equations.free_motions import checked_fields
 from prstokes_fenicsx.equations.inertia import Density, Inertia, InertiaKernels, KernelInertia
-from prstokes_fenicsx.equations.terms import AddedTerm, Forces, TimeDerivative
+from prstokes_fenicsx.equations.terms import Forces, TimeDerivative
 from prstokes_fenicsx.equations.viscous import Kernels, Viscous
 from prstokes_fenicsx.equations.walls import Wall
 from prstokes_fenicsx.fields.field import is_zero
@@ -35,6 +35,8 @@ class Assembler:
     Attributes:
         material: The law.
         load: The load, if there is any.
+        applied: What assembles it, with the given tractions.
+        listed_motions: The rigid motions that the user wants removed, unless that is left to us.
         rule: The quadrature rule of the viscous term.
         extra: The compiled form of the user's term, unless that vanishes.
     """
@@ -46,6 +48,7 @@ class Assembler:
         load: Load | None,
         density: FieldLike,
         extra: ExtraFunction | None,
+        free_motions: str | Iterable[FieldLike],
     ) -> None:
         self.discretisation, self.load = discretisation, load
         cells, viscous, tested = discretisation.cells, discretisation.viscous, discretisation.tested
@@ -57,8 +60,11 @@ class Assembler:
         self._kernels = Kernels(viscous, self.rule, material.frame)
         material.prepare(self.rule.points)
         self._load_rule = tested.rule(discretisation.data_degree)
-        self._assemble_load = None if load is None else load.assembler(tested, self._load_rule)
+        work = None if load is None else load.assembler(tested, self._load_rule)
+        self.applied = Applied(discretisation.conditions, tested, load, work)
+        self.listed_motions = checked_fields(free_motions, discretisation)
         self._density = None if is_zero(density) else Density(density, cells)
+        self.has_density = self._density is not None
         self.extra = None
         if extra is not None:
             form = ExtraForm(extra, tested, discretisation.boundary, discretisation.data_degree)
@@ -69,22 +75,18 @@ class Assembler:
         """The viscous term."""
         return Viscous(self._kernels, self.material)
 
-    def _trace(self, mask: Mask) -> Trace:
-        conditions = self.discretisation.conditions
-        return Trace(self.discretisation.tested, conditions.boundary, mask, conditions.rule)
-
     @cached_property
     def _wall_traces(self) -> list[tuple[WallLaw, Trace]]:
-        return [(wall, self._trace(wall.mask)) for wall in self.discretisation.conditions.wall_laws]
-
-    def walls(self) -> list[Wall]:
-        """The term of each friction and stiffness."""
-        conditions, depth = self.discretisation.conditions, self.discretisation.depth
-        tested = self.discretisation.tested
+        tested, conditions = self.discretisation.tested, self.discretisation.conditions
         return [
-            Wall(wall, trace, conditions.constraints(tested), depth)
-            for wall, trace in self._wall_traces
+            (wall, Trace(tested, conditions.boundary, wall.mask, conditions.rule))
+            for wall in conditions.wall_laws
         ]
+
+    def walls(self, given: GivenVelocity) -> list[Wall]:
+        """The term of each friction and stiffness."""
+        depth = self.discretisation.depth
+        return [Wall(wall, trace, given, depth) for wall, trace in self._wall_traces]
 
     @cached_property
     def _inertia_kernels(self) -> InertiaKernels:
@@ -102,34 +104,11 @@ class Assembler:
     def _openings(self) -> Openings:
         return Openings(self.discretisation.tested, self.discretisation.conditions)
 
-    def backflow(self, rate: TimeDerivative) -> list[AddedTerm]:
+    def backflow(self, rate: TimeDerivative) -> list[Backflow]:
         """The terms that go with :meth:`inertia` on open boundaries."""
         assert self._density is not None
-        return self._openings.terms(self._density, self.material, rate.mesh_velocity)
+        return self._openings.terms(self._density, self.material, rate)
 
     def pressure_forces(self, p: Reals) -> Forces:
         """The term -∫ p div v."""
         return Forces({self.discretisation.unknowns: self.discretisation.pressure_force(p)})
-
-    @cached_property
-    def _leaks(self) -> Callable[[], Reals] | None:
-        """What takes from the load the work that a gradient would do through curved slip walls."""
-        conditions, tested = self.discretisation.conditions, self.discretisation.tested
-        if self.load is None or tested.element.affine or not anywhere(tested.comm, conditions.slip):
-            return None
-        mask, forces = leaking(conditions, tested), self.load.body_forces(tested.cells)
-        if not (forces and anywhere(tested.comm, mask)):
-            return None
-        return partial(leak_correction, conditions, tested, mask, forces)
-
-    def applied(self) -> Forces:
-        """The right-hand side: the load and the given tractions."""
-        conditions, tested = self.discretisation.conditions, self.discretisation.tested
-        parts = [Forces({}, tractions=np.zeros_like(conditions.boundary.normals))]
-        if self._assemble_load is not None:
-            nodal, bubbles = self._assemble_load()
-            parts.append(Forces({tested: nodal + self._leaks() if self._leaks else nodal}, bubbles))
-        for mask, values in conditions.tractions():
-            trace = self._trace(mask)
-            parts.append(Forces({tested: trace.integrate(values)}, tractions=trace.totals(values)))
-        return Forces.sum(parts)

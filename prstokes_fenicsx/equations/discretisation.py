@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -15,6 +16,8 @@ from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Names, Reals
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.boundary.leeway import Leeway
+from prstokes_fenicsx.boundary.motions import Motions, is_empty
 from prstokes_fenicsx.boundary.pieces import find_pieces
 from prstokes_fenicsx.boundary.placed import BoundaryConditions, place
 from prstokes_fenicsx.conditions import Condition
@@ -102,6 +105,19 @@ class Discretisation:
     def data_degree(self) -> int:
         """The quadrature degree for loads and for the user's term."""
         return self.degree or DATA_DEGREE
+
+    @cached_property
+    def motions(self) -> Motions:
+        """The motions that have no strain in this method."""
+        return Motions.of(self.conditions.pieces, rotations=self.method.symmetric)
+
+    @cached_property
+    def leeway(self) -> Leeway | None:
+        """Which of them the boundary allows, if any."""
+        if self.conditions.touches(self.conditions.fixed).all():
+            return None
+        leeway = Leeway(self.conditions, self.p1, self.motions)
+        return None if is_empty(leeway.possible) else leeway
 
     def _smoothing(self) -> PETSc.Mat:
         if self._smoothing_matrix is None:

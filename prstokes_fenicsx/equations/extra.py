@@ -16,7 +16,6 @@ from prstokes_fenicsx._base.jit import compile_form
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import Expr, Indices, Reals, override
 from prstokes_fenicsx.boundary.facets import Boundary
-from prstokes_fenicsx.boundary.free_motions import FreeMotions
 from prstokes_fenicsx.equations.terms import AddedTerm, Forces, State
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.spaces.cellwise import CellMatrices, CellwiseSpace, facet_indicators
@@ -119,22 +118,34 @@ class ExtraForm:
         self.empty = form.empty()
         if self.empty:
             return
-        self._residual = compile_form(space.comm, form)
+        parts = {
+            kind: ufl.Form(form.integrals_by_type(kind)) for kind in ("cell", "exterior_facet")
+        }
+        self._residuals = {
+            kind: compile_form(space.comm, part) for kind, part in parts.items() if not part.empty()
+        }
         tangent = expand_derivatives(ufl.derivative(form, self._u))
         self.linear = self._u not in tangent.coefficients()
         self._tangent = CellMatrices(cellwise, tangent)
-        slopes = extract_type(ufl.Form(form.integrals_by_type("cell")), ufl.classes.Grad)
+        slopes = extract_type(parts["cell"], ufl.classes.Grad)
         self.has_stress = any(extract_arguments(slope) for slope in slopes)
         self._by_facet = None
-        if on_boundary := form.integrals_by_type("exterior_facet"):
+        if "exterior_facet" in self._residuals:
             facets = CellwiseSpace(space, facet_indicators)
-            totals = ufl.replace(ufl.Form(on_boundary), {cellwise.test: facets.test})
+            totals = ufl.replace(parts["exterior_facet"], {cellwise.test: facets.test})
             self._by_facet = partial(facets.vectors, compile_form(space.comm, totals))
 
     def vectors(self, u: Reals) -> Reals:
         """Its work, (cells, nodes + 1, dim), where the last node is the centroid's hat."""
         self._cellwise.assign(self._u, u)
-        return self._cellwise.vectors(self._residual)
+        return np.sum([self._cellwise.vectors(part) for part in self._residuals.values()], axis=0)
+
+    def moments(self, u: Reals) -> Reals | float:
+        """The moments of its force in the cells, if that can be told from a stress."""
+        if self.has_stress or "cell" not in self._residuals:
+            return 0.0
+        self._cellwise.assign(self._u, u)
+        return Forces.of_cells(self.space, self._cellwise.vectors(self._residuals["cell"])).moments
 
     def matrices(self, u: Reals) -> tuple[Indices, Reals]:
         """The cells on which it has a derivative, and their matrices."""
@@ -148,21 +159,9 @@ class ExtraForm:
         self._cellwise.assign(self._u, u)
         return self._by_facet()[self._boundary.cell, self._boundary.side]
 
-    def restrain(self, motions: FreeMotions, speed: float) -> Reals | None:
-        """Take from ``motions`` those that it resists. If there are any, return where it does.
-
-        It is probed in motion, at about ``speed``, as a nonlinear drag may have no slope at rest.
-        """
-        space, count = self.space, motions.count
-        nodal = motions.on_cells(space)
-        probe = np.zeros((space.local, space.dim))
-        probe[space.nodes] = (speed or 1.0) * nodal.sum(axis=0)
-        index, matrices = self.matrices(probe)
-        work, sizes = np.zeros((space.cells.count, count, count)), np.zeros(space.cells.count)
-        moving = nodal[:, index]
-        work[index] = np.einsum("kcmi,cmnij,lcnj->ckl", moving, matrices, moving, optimize=True)
-        sizes[index] = np.abs(matrices).sum(axis=(1, 2, 3, 4))
-        return probe if motions.restrict(work, sizes) else None
+    def nodal(self, u: Reals) -> Reals:
+        """The owned array of its forces."""
+        return Forces.of_cells(self.space, self.vectors(u)).nodal[self.space]
 
 
 class Extra(AddedTerm):
@@ -189,7 +188,10 @@ class Extra(AddedTerm):
             shift = (u - self._anchor)[self._space.nodes[index]]
             model[index, :-1] += np.einsum("cmnij,cnj->cmi", matrices, shift)
             work = work + (1 - strength) * model
-        return Forces.of_cells(self._space, np.asarray(work), form.tractions(u) if whole else 0.0)
+        if not whole:
+            return Forces.of_cells(self._space, np.asarray(work))
+        forces = Forces.of_cells(self._space, np.asarray(work), form.tractions(u))
+        return forces._replace(moments=form.moments(u))
 
     @override
     def add_tangent(self, state: State, jacobian: Jacobian) -> None:

@@ -123,9 +123,9 @@ class KernelInertia(Inertia):
 
     @override
     def forces(self, state: State, whole: bool) -> Forces:
-        kernels, space, (weight, past, mesh_velocity) = self._kernels, self._space, self._rate
+        kernels, space, step = self._kernels, self._space, self._rate
         u = state.velocity(space)
-        rate, wind = weight * (u - past), state.strength * (u - mesh_velocity)
+        rate, wind = step.weight * (u - step.past), state.strength * (u - step.mesh_velocity)
         work = np.empty((space.cells.count, space.element.size + 1, space.dim))
         kernels.library.forces(kernels.elements[0], self._densities[0], rate, wind, u, work)
         return Forces.of_cells(space, work)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
+from prstokes_fenicsx._base.parallel import anywhere, largest
 from prstokes_fenicsx._base.types import FieldLike, Reals
+from prstokes_fenicsx.boundary.wall_motion import wall_motion
+from prstokes_fenicsx.equations.discretisation import Discretisation
 from prstokes_fenicsx.equations.terms import TimeDerivative
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.spaces.space import Space
@@ -18,6 +22,8 @@ from prstokes_fenicsx.spaces.space import Space
 _LONGEST_RATIO = 20.0
 #: Two flows give second order. A third stands in after a very short step, and betters the guess.
 _LEVELS = 3
+#: A flow that changes this many times as fast as in the step before has met a jump in its data.
+_JUMP = 30.0
 
 
 class TimeLevel(NamedTuple):
@@ -102,6 +108,18 @@ def _combined(weights: list[float], arrays: list[Reals]) -> Reals:
     return sum((weight * (array - arrays[0]) for weight, array in pairs), arrays[0])
 
 
+def _backward_difference(levels: Sequence[TimeLevel]) -> tuple[float, list[float]]:
+    """The slope at age zero is the first result times: the value there, less a mean of the levels.
+
+    The second result has the weights of that mean.
+    """
+    ages = [level.age for level in levels]
+    weight = sum(1 / age for age in ages)
+    return weight, [
+        w / (age * weight) for w, age in zip(_lagrange_weights(ages), ages, strict=True)
+    ]
+
+
 class BackwardStep:
     """A step of length ``dt`` by the backward differentiation formula of order two.
 
@@ -110,16 +128,27 @@ class BackwardStep:
     Args:
         timeline: Where the step starts.
         dt: Its length.
-        smooth: The space of the levels' velocities.
+        discretisation: The method on the mesh of the new time.
+        origin: The cells' corners at time zero, if the step starts from a field. That is known
+            everywhere, so it is taken on the new mesh, and only the boundary counts as moving.
 
     Attributes:
         time: The new time.
         earlier: The levels that the new solution keeps, with their new ages.
         order: The highest order that the levels allow.
+        is_first: Whether the step starts from a field.
     """
 
-    def __init__(self, timeline: Timeline, dt: float, smooth: Space) -> None:
-        self._smooth, self.time = smooth, timeline.time + dt
+    def __init__(
+        self,
+        timeline: Timeline,
+        dt: float,
+        discretisation: Discretisation,
+        origin: Reals | None = None,
+    ) -> None:
+        self._timeline, self._dt, self._origin = timeline, dt, origin
+        self._discretisation, self._smooth = discretisation, discretisation.smooth
+        self.time, self.is_first = timeline.time + dt, origin is not None
         apart = [timeline.levels[0]]
         for level in timeline.levels[1:]:
             if _LONGEST_RATIO * (level.age - apart[-1].age) >= dt:
@@ -127,23 +156,62 @@ class BackwardStep:
         self._levels = [level._replace(age=level.age + dt) for level in apart]
         self.earlier, self.order = tuple(self._levels[: _LEVELS - 1]), min(len(apart), 2)
 
-    def guess(self, unknowns: Space) -> tuple[Reals, Reals]:
+    def merged(self, share: float) -> BackwardStep | None:
+        """The last step and this one as one, if this one is less than a ``share`` of that."""
+        earlier = self._timeline.levels[1:]
+        if not earlier or self._dt >= share * earlier[0].age:
+            return None
+        gap = earlier[0].age
+        levels = tuple(level._replace(age=level.age - gap) for level in earlier)
+        timeline = Timeline(self._timeline.time - gap, levels)
+        step = BackwardStep(timeline, gap + self._dt, self._discretisation)
+        step.time = self.time
+        return step
+
+    def goes_on_to(self, velocity: Reals, rtol: float) -> bool:
+        """Whether a ``velocity`` continues the last step, so that the data have not jumped."""
+        comm, (newest, before, *_) = self._smooth.comm, self._timeline.levels
+        last = largest(comm, np.abs(newest.velocity - before.velocity))
+        expected = self._dt / before.age * last + rtol * largest(comm, np.abs(velocity))
+        return largest(comm, np.abs(velocity - newest.velocity)) <= _JUMP * expected
+
+    def guess(self) -> tuple[Reals, Reals]:
         """The unknowns and the pressure, extrapolated to the new time."""
         weights = _lagrange_weights([level.age for level in self._levels])
         velocity = _combined(weights, [level.velocity for level in self._levels])
         pressure = _combined(weights, [level.pressure for level in self._levels])
-        return converted(velocity, self._smooth, unknowns).ravel(), pressure
+        return converted(velocity, self._smooth, self._discretisation.unknowns).ravel(), pressure
 
-    def derivative(self, space: Space, order: int) -> TimeDerivative:
-        """The slope at the new time of the polynomial through the new flow and ``order`` levels."""
-        levels = self._levels[:order]
-        ages = [level.age for level in levels]
-        weight = sum(1 / age for age in ages)
-        shares = [w / (age * weight) for w, age in zip(_lagrange_weights(ages), ages, strict=True)]
-        past = _combined(shares, [level.velocity for level in levels])
+    def _differ(self, corners: Reals, others: Reals) -> bool:
+        return anywhere(self._smooth.comm, corners is not others and (corners != others).any())
+
+    def _mesh_velocity(self, levels: Sequence[TimeLevel]) -> Reals:
+        space, (weight, shares) = self._discretisation.tested, _backward_difference(levels)
         shift = space.cells.corners - _combined(shares, [level.corners for level in levels])
-        mesh_velocity = np.zeros((space.local, space.dim))
-        mesh_velocity[space.nodes] = weight * space.element.positions @ shift
-        return TimeDerivative(
-            weight, space.ghosted(converted(past, self._smooth, space)), mesh_velocity
-        )
+        velocity = np.zeros((space.local, space.dim))
+        velocity[space.nodes] = weight * space.element.positions @ shift
+        return velocity
+
+    def derivative(self, order: int) -> TimeDerivative:
+        """The slope at the new time of the polynomial through the new flow and ``order`` levels."""
+        space, levels = self._discretisation.tested, self._levels[:order]
+        weight, shares = _backward_difference(levels)
+        past = _combined(shares, [level.velocity for level in levels])
+        past = space.ghosted(converted(past, self._smooth, space))
+        frame = mesh_velocity = self._mesh_velocity(levels)
+        if self._origin is not None:
+            levels = [levels[0]._replace(corners=self._origin)]
+            # No earlier step tells whether a surface follows the fluid, or whether the mesh was
+            # only shaped before time zero. The field stands in for the velocity of such parts.
+            follows = self._mesh_velocity(levels).any(axis=1)
+            free = self._discretisation.boundary.nodes(space, self._discretisation.conditions.free)
+            frame = past * (follows | (space.count(free) > 0))[:, None]
+        if not any(self._differ(level.corners, space.cells.corners) for level in levels):
+            return TimeDerivative(weight, past, mesh_velocity, frame)
+        if order > 1 and not self._differ(levels[0].corners, levels[1].corners):
+            levels = levels[:1]  # The mesh has just set off, or the older level is a field's.
+            frame = self._mesh_velocity(levels)
+        slope, shares = _backward_difference(levels)
+        rates, corners = [slope * share for share in shares], [level.corners for level in levels]
+        walls = wall_motion(self._discretisation.boundary, rates, corners)
+        return TimeDerivative(weight, past, mesh_velocity, frame, walls)

@@ -10,12 +10,16 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import anywhere, total
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.algebra.pattern import CellSum
-from prstokes_fenicsx.boundary.free_motions import Deflation, FreeMotions
+from prstokes_fenicsx.boundary.deflation import Deflation, deflation_along
 from prstokes_fenicsx.boundary.given import given_velocity
+from prstokes_fenicsx.boundary.motions import is_empty
 from prstokes_fenicsx.boundary.restrictions import Restrictions
+from prstokes_fenicsx.equations.anchor import restrained
 from prstokes_fenicsx.equations.assembler import VISCOUS_DEGREE, Assembler
 from prstokes_fenicsx.equations.extra import Extra
-from prstokes_fenicsx.equations.terms import Forces, LawTerm, State, Term, TimeDerivative
+from prstokes_fenicsx.equations.free_motions import FreeMotions, Verdict, listed_span
+from prstokes_fenicsx.equations.terms import AddedTerm, Forces, LawTerm, State, Term, TimeDerivative
+from prstokes_fenicsx.equations.walls import Wall
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.spaces.space import Space
 
@@ -28,14 +32,18 @@ class System:
     Args:
         assembler: What evaluates the terms.
         rate: ∂u/∂t in a time step, and ``None`` for a steady flow.
+        verdict: The rigid motions to remove, if an earlier attempt has shown them.
 
     Attributes:
         viscous: The viscous term.
         walls: The terms of friction and stiffness.
         laws: Both of those, which have an energy.
         inertia: The inertial force, if the fluid has a density.
-        added: That, the terms of backflow and the user's term: N(u). Stokes flow has none.
+        backflow: The terms that then stabilise inflow.
+        added: Those and the user's term: N(u). Stokes flow has none.
+        free: The rigid motions, if the boundary allows any.
         linear: Whether N is linear, or absent.
+        constraints: The directions in which the unknowns may move.
         given: The Dirichlet data.
         lift: The velocity that has them, and the given fluxes.
         applied: The load with the given tractions.
@@ -43,78 +51,86 @@ class System:
         restrictions: What the boundary conditions ask of a correction.
     """
 
-    def __init__(self, assembler: Assembler, rate: TimeDerivative | None = None) -> None:
+    def __init__(
+        self,
+        assembler: Assembler,
+        rate: TimeDerivative | None = None,
+        verdict: Verdict | None = None,
+    ) -> None:
         self.assembler = assembler
         self.discretisation = discretisation = assembler.discretisation
         self.cells, self.comm = discretisation.cells, discretisation.comm
-        self._constraints = discretisation.conditions.constraints(discretisation.unknowns)
-        self.given = given_velocity(discretisation.conditions)
-        self.viscous, self.walls = assembler.viscous(), assembler.walls()
+        conditions, tested = discretisation.conditions, discretisation.tested
+        self.constraints = conditions.constraints(discretisation.unknowns)
+        self.rate = rate or TimeDerivative(0.0, *np.zeros((3, tested.local, self.cells.dim)))
+        self.given = given_velocity(conditions, self.rate.walls)
+        self.viscous, self.walls = assembler.viscous(), assembler.walls(self.given)
         self.laws: list[LawTerm] = [self.viscous, *self.walls]
         self.applied = assembler.applied()
-        rate = rate or TimeDerivative(
-            0.0, *np.zeros((2, discretisation.tested.local, self.cells.dim))
-        )
-        self.inertia = assembler.inertia(rate)
-        self.added = [self.inertia, *assembler.backflow(rate)] if self.inertia else []
-        motions = self._free_motions()
-        if (form := assembler.extra) is not None:
-            anchor = form.restrain(motions, self.given.speed) if motions else None
-            self.added.append(Extra(form, anchor))
+        self.inertia = assembler.inertia(self.rate)
+        self.backflow = assembler.backflow(self.rate) if self.inertia else []
+        self.added: list[AddedTerm] = [self.inertia, *self.backflow] if self.inertia else []
+        self.free, anchor = self._free_motions(verdict)
+        if assembler.extra is not None:
+            self.added.append(Extra(assembler.extra, anchor))
         self.linear = all(term.linear for term in self.added)
         self.lift = self.given.lift(discretisation.unknowns).ravel()
+        rigid = self.free.rigid_part() if self.free else None
         self.restrictions = Restrictions(
-            discretisation.unknowns, self.given, self._deflation(motions)
+            discretisation.unknowns, self.given, self._deflation(), rigid
         )
         if self.restrictions.rates:
             self.lift = self.restrictions.rates.imposed(self.lift)
-        self.load = self.restrictions.without_openings(self._on_unknowns(self.applied))
-        if motions:
-            self._check_load(motions)
+        self.load = self.restrictions.without_openings(self.on_unknowns(self.applied))
 
-    def _free_motions(self) -> FreeMotions | None:
-        """The rigid motions that no wall and no mass resists."""
-        conditions = self.discretisation.conditions
-        holding, stiff = conditions.fixed.copy(), np.zeros_like(conditions.fixed)
-        for wall in self.walls:
-            (stiff if wall.normal else holding)[wall.mask] = wall.resists()
-        held = conditions.touches(holding)
-        if held.all():
-            return None
-        rotations = self.discretisation.method.symmetric
-        motions = FreeMotions(conditions, self.discretisation.p1, held, stiff, rotations)
-        if motions and self.inertia and anywhere(self.comm, self.inertia.mass):
-            weights = self.inertia.mass * self.cells.volumes
-            motions.restrict(weights[:, None, None] * np.eye(motions.count), weights)
-        return motions
+    def _free_motions(self, verdict: Verdict | None) -> tuple[FreeMotions | None, Reals | None]:
+        """The rigid motions, if any is possible, and the anchor of the user's term."""
+        discretisation, fields = self.discretisation, self.assembler.listed_motions
+        listed = None if fields is None else listed_span(fields, discretisation)
+        if discretisation.leeway is None:
+            return None, None
+        mass = self.inertia.mass if self.inertia else 0 * self.cells.volumes
+        free, anchor = FreeMotions(discretisation, self.walls, mass), None
+        if (form := self.assembler.extra) is not None and not is_empty(free.unheld):
+            load = self.applied.nodal[discretisation.tested]
+            speed = self.guessed_rate(load) * discretisation.depth
+            free.unheld, anchor = restrained(form, free.motions, free.unheld, load, speed)
+        free.verdict = verdict or free.first_verdict(listed)
+        return free, anchor
 
-    def _deflation(self, motions: FreeMotions | None) -> Deflation | None:
-        """What removes the ``motions`` from corrections. They are taken out of the lift too."""
-        if not motions:
+    def _deflation(self) -> Deflation | None:
+        """What takes the removed motions from corrections. They are taken from the lift too."""
+        if self.free is None or is_empty(self.free.verdict.removed):
             return None
-        conditions, tested = self.discretisation.conditions, self.discretisation.tested
-        rule = tested.rule(VISCOUS_DEGREE)
-        products = [tested.integrate(field, rule, gradient=False) for field in motions.fields()]
-        duals = [
-            self._on_unknowns(Forces({tested: row})).reshape(-1, tested.dim) for row in products
-        ]
-        deflation = Deflation(conditions, self.discretisation.unknowns, motions, np.array(duals))
-        if conditions.moving:
+        motions, tested = (
+            self.free.motions.within(self.free.verdict.removed),
+            self.discretisation.tested,
+        )
+        products = motions.products(tested, tested.rule(VISCOUS_DEGREE))
+        duals = [self.on_unknowns(Forces({tested: row})) for row in products]
+        deflation = deflation_along(motions, self.constraints, np.array(duals))
+        if self.discretisation.conditions.moving:
             lift = self.discretisation.mapped(self.lift, tested, self.given)
             moments = np.einsum("kni,ni->nk", products, lift)
-            piece = conditions.pieces.of_node(tested)[: tested.owned]
-            self.lift -= deflation.motion(conditions.pieces.sum(moments, piece))
+            pieces = motions.pieces
+            self.lift -= deflation.motion(pieces.sum(moments, pieces.nodes(tested)[1]))
         return deflation
 
-    def _check_load(self, motions: FreeMotions) -> None:
-        """Refuse a load, or an added force at rest, that does work on a free motion."""
-        rest = State(lambda space: np.zeros((space.local, space.dim)))
-        load = Forces.sum([self.applied, -self.forces(self.added, rest)])
-        if self.restrictions.rates:  # An opening's pressure takes up the work on what passes it.
-            left = self.restrictions.without_openings(self._on_unknowns(load))
-            motions.check_load(self.discretisation.unknowns, left.reshape(-1, self.cells.dim))
-        elif load.nodal:
-            motions.check_load(self.discretisation.tested, load.nodal[self.discretisation.tested])
+    def guessed_rate(self, load: Reals) -> float:
+        """A strain rate that suits the boundary data, or else the ``load``, in any units."""
+        depth = self.discretisation.depth
+        if self.given.speed > 0:
+            return self.given.speed / depth
+        return self.viscous.rate_at(total(self.comm, np.abs(load)) * depth / self.cells.volume)
+
+    def load_error(self) -> Reals | None:
+        """What a finer quadrature changes in the load, unless its fields have no values there."""
+        degree = max(self.discretisation.data_degree, self.discretisation.conditions.degree) + 2
+        try:
+            finer = self.assembler.applied.with_degree(degree)()
+        except ValueError:
+            return None
+        return self.on_unknowns(Forces.sum([finer, -self.applied]))
 
     def velocity(self, u: Reals, data: bool = True) -> Callable[[Space], Reals]:
         """The local arrays of a flow with the Dirichlet ``data``, or of a correction, by space."""
@@ -124,7 +140,18 @@ class System:
     def strains(self, u: Reals, data: bool) -> list[Reals]:
         """Q of each of the :attr:`laws`."""
         velocity = self.velocity(u, data)
-        return [term.strain(velocity, data) for term in self.laws]
+        bent = self.velocity(self._deformation(u), data) if self.restrictions.rigid else velocity
+        return [self.viscous.strain(bent, data), *(w.strain(velocity, data) for w in self.walls)]
+
+    def _deformation(self, u: Reals) -> Reals:
+        """``u`` without a rigid motion, whose round-off would pass for a strain that stays."""
+        rigid = self.restrictions.rigid
+        if rigid is None:
+            return u
+        conditions = self.discretisation.conditions
+        has_data = self.given.speed and (conditions.velocities or conditions.moving)
+        held = u - self.constraints.project(u.copy()).ravel() if has_data else 0.0
+        return self.constraints.project(rigid(u)).ravel() + held
 
     def forces(self, terms: Iterable[Term], state: State, whole: bool = False) -> Forces:
         """The sum of some ``terms``, on the spaces that they test with."""
@@ -132,10 +159,11 @@ class System:
 
     def force(self, terms: Iterable[Term], state: State) -> Reals:
         """The same on the unknowns."""
-        return self._on_unknowns(self.forces(terms, state))
+        return self.on_unknowns(self.forces(terms, state))
 
-    def _on_unknowns(self, forces: Forces) -> Reals:
-        return self._constraints.project(self.discretisation.gathered(forces.nodal)).ravel()
+    def on_unknowns(self, forces: Forces) -> Reals:
+        """Some ``forces`` as one on the unknowns."""
+        return self.constraints.project(self.discretisation.gathered(forces.nodal)).ravel()
 
     def jacobian(self, state: State) -> Jacobian:
         """The derivative of all terms."""
@@ -144,41 +172,39 @@ class System:
             term.add_tangent(state, jacobian)
         if jacobian.sums:
             jacobian.symmetric = not anywhere(self.comm, [not s.symmetric for s in jacobian.sums])
+        if self.free is not None:
+            tangents = {wall: state.tangents[wall] for wall in self.walls}
+            jacobian.resistance = self.free.resistance(tangents, jacobian.mass)
+            if self.free.glides(jacobian):
+                dense = {wall: c.dense(self.cells.dim) for wall, c in tangents.items()}
+                jacobian.resists = functools.partial(self._resistance, dense, jacobian.added)
         return jacobian
 
-    def response(self, jacobian: Jacobian, du: Reals) -> Reals:
-        """The added terms' part of ``jacobian``, times a correction."""
-        if jacobian.added is None:
+    def _resistance(self, walls: dict[Wall, Reals], added: CellSum | None, du: Reals) -> Reals:
+        """The forces with which the tangents of all but the viscous term answer a correction."""
+        velocity = self.velocity(du, data=False)
+        forces = Forces.sum(wall.response(dense, velocity) for wall, dense in walls.items())
+        return self.on_unknowns(forces) + self.response(added, du)
+
+    def response(self, added: CellSum | None, du: Reals) -> Reals:
+        """The ``added`` terms' part of a Jacobian, times a correction."""
+        if added is None:
             return np.zeros_like(du)
-        space = jacobian.added.space
-        product = jacobian.added.matrix() @ self.velocity(du, data=False)(space).ravel()
-        return self._on_unknowns(Forces({space: space.summed(product.reshape(-1, space.dim))}))
+        space = added.space
+        product = added.matrix() @ self.velocity(du, data=False)(space).ravel()
+        return self.on_unknowns(Forces({space: space.summed(product.reshape(-1, space.dim))}))
 
     def divergence(self, u: Reals) -> Reals:
         """Bu, the net inflow of each cell."""
-        means = self.discretisation.facet_means(u)
+        means = self.discretisation.facet_means(self._deformation(u))
         return -np.einsum("cfi,cfi->c", self.cells.facet_vectors, means)
 
     def gradient(self, p: Reals) -> Reals:
         """Bᵀp."""
-        force = self._on_unknowns(self.assembler.pressure_forces(p))
+        force = self.on_unknowns(self.assembler.pressure_forces(p))
         return self.restrictions.without_openings(force)
 
     def speeds(self, u: Reals) -> Reals:
         """The root mean square of a velocity on each cell, from its facet means."""
         means = self.discretisation.facet_means(u)
         return np.sqrt(np.einsum("cfi,cfi->c", means, means) / means.shape[1])
-
-    def overshoots(self, u: Reals, euler: TimeDerivative) -> bool:
-        """Whether a flow that nothing drives has gained kinetic energy since ``euler``'s past.
-
-        The formula of second order allows that in a step far longer than the flow takes to decay.
-        """
-        if self.inertia is None or self.assembler.extra or self.given.speed:
-            return False
-        if anywhere(self.comm, [self.load.any(), euler.mesh_velocity.any()]):
-            return False
-        space = self.discretisation.tested
-        now, before = State(self.velocity(u), 0.0), State(lambda _: euler.past, 0.0)
-        new, old = (self.inertia.forces(state, False).nodal[space] for state in (now, before))
-        return total(self.comm, (new - old) * (now.velocity(space) + euler.past)[: space.owned]) > 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.boundary.wall_motion import WallMotion
 from prstokes_fenicsx.fields.material import PointLaw
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.spaces.centroid_hat import hat_integrals
@@ -47,11 +48,17 @@ class TimeDerivative(NamedTuple):
     """∂u/∂t = weight (u - past) at the nodes, which move with ``mesh_velocity``.
 
     The arrays are local ones of the tested space.
+
+    Attributes:
+        frame: The velocity against which inflow through the boundary is measured.
+        walls: The motion of the boundary, if it moves.
     """
 
     weight: float
     past: Reals
     mesh_velocity: Reals
+    frame: Reals
+    walls: WallMotion | None = None
 
 
 @dataclass(frozen=True)
@@ -76,17 +83,20 @@ class State:
 
 
 class Forces(NamedTuple):
-    """A term's part of the momentum equation. Only postprocessing needs the last two.
+    """A term's part of the momentum equation. Only postprocessing needs more than ``nodal``.
 
     Attributes:
         nodal: Its work on the basis functions: an owned array for each space that it tests with.
         bubbles: Its work on μ e_j over ∫ μ, (cells, dim), where μ is the centroid's hat function.
         tractions: The total of its part on the boundary, (boundary facets, dim).
+        moments: Its work on the linear functions of each cell, (cells, vertices, dim), if it comes
+            from the cells' own work.
     """
 
     nodal: Mapping[Space, Reals]
     bubbles: Reals | float = 0.0
     tractions: Reals | float = 0.0
+    moments: Reals | float = 0.0
 
     @classmethod
     def sum(cls, parts: Iterable[Forces]) -> Forces:
@@ -95,17 +105,19 @@ class Forces(NamedTuple):
         for part in parts:
             shared = {s: total.nodal[s] + part.nodal[s] for s in part.nodal if s in total.nodal}
             nodal = {**total.nodal, **part.nodal, **shared}
-            total = cls(nodal, total.bubbles + part.bubbles, total.tractions + part.tractions)
+            total = cls(nodal, *(a + b for a, b in zip(total[1:], part[1:], strict=True)))
         return total
 
     @classmethod
     def of_cells(cls, space: Space, work: Reals, tractions: Reals | float = 0.0) -> Forces:
         """The forces that do the ``work``, (cells, nodes + 1, dim), where the last node is μ."""
         nodal = space.summed(sum_by(space.nodes, work[:, :-1], space.local))
-        return cls({space: nodal}, work[:, -1] / hat_integrals(space.cells)[:, None], tractions)
+        bubbles = work[:, -1] / hat_integrals(space.cells)[:, None]
+        return cls({space: nodal}, bubbles, tractions, space.element.positions.T @ work[:, :-1])
 
     def __neg__(self) -> Forces:
-        return Forces({s: -part for s, part in self.nodal.items()}, -self.bubbles, -self.tractions)
+        nodal = {space: -part for space, part in self.nodal.items()}
+        return Forces(nodal, -self.bubbles, -self.tractions, -self.moments)
 
 
 class Term(Protocol):

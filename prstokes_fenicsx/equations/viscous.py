@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,18 +10,22 @@ from pathlib import Path
 import numpy as np
 
 from prstokes_fenicsx._base.jit import compile_library
+from prstokes_fenicsx._base.line_search import step_length
 from prstokes_fenicsx._base.native import aligned_zeros
-from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.parallel import on_all_ranks, total
 from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.algebra.storage import Storage
 from prstokes_fenicsx.equations.terms import Forces, LawTerm, State, Stress, Tangent
 from prstokes_fenicsx.fields.material import Material
-from prstokes_fenicsx.fields.monotone import check_growth
+from prstokes_fenicsx.fields.monotone import LARGEST_STRAIN, check_growth
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.meshes.quadrature import Rule, barycentric_gradients
 from prstokes_fenicsx.spaces.centroid_hat import stress_work
 from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
+
+#: The relative error of the stress at a guessed rate. A thinning law magnifies it in the rate.
+_RATE_TOLERANCE = 1e-3
 
 
 class Kernels:
@@ -120,6 +125,22 @@ class Viscous(LawTerm):
     def cell_means(self, values: Reals) -> Reals:
         """The mean on each cell of ``values`` at the points."""
         return values.reshape(-1, len(self.rule.weights)) @ self.rule.weights
+
+    def rate_at(self, stress: float) -> float:
+        """The |Q| at which the geometric mean of |A| is ``stress``, or half of what it can be."""
+        law, weights, cells = self.law, self.weights, self._cells
+        if law.material.uniform:
+            law, weights = law[:1], weights.sum(keepdims=True)[: law.count]
+
+        def mean(t: float) -> float:
+            with np.errstate(all="ignore"):
+                logarithm = total(cells.comm, weights @ np.log(t * law.nu(t))) / cells.volume
+                return float(np.exp(logarithm))
+
+        most = mean(LARGEST_STRAIN) / 2
+        goal = most if 0 < most < stress else stress
+        # Where nothing drives a flow, any rate will do.
+        return step_length(mean, goal, math.inf, _RATE_TOLERANCE) if goal > 0 else 1.0
 
     @override
     def strain(self, velocity: Callable[[Space], Reals], data: bool) -> Reals:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from prstokes_fenicsx._base.types import Mask, Reals, override
+from prstokes_fenicsx.boundary.given import GivenVelocity
+from prstokes_fenicsx.boundary.motions import Motions
 from prstokes_fenicsx.boundary.placed import WallLaw
 from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.equations.terms import Forces, LawTerm, State
 from prstokes_fenicsx.linear.interface import Jacobian
-from prstokes_fenicsx.spaces.constraints import Constraints
 from prstokes_fenicsx.spaces.space import Space
 
 
@@ -19,22 +20,36 @@ class Wall(LawTerm):
     """A ``wall``'s law with its present coefficients. Its Q is a part of the velocity's ``trace``.
 
     The ``depth`` of the domain relates that to a strain rate.
+
+    Attributes:
+        cells: The cell of each point.
     """
 
-    def __init__(self, wall: WallLaw, trace: Trace, constraints: Constraints, depth: float) -> None:
+    def __init__(self, wall: WallLaw, trace: Trace, given: GivenVelocity, depth: float) -> None:
         self.mask, self.normal = wall.mask, wall.normal
-        self._trace, self._constraints = trace, constraints
+        self._trace, self._constraints = trace, given.conditions.constraints(trace.space)
         self.weights, self.length = trace.weights.ravel(), depth
+        self.cells = trace.sites.index.repeat(trace.sites.shape[1])
         self.law = wall.material.sample(trace.sites)
-        self._own_velocity = wall.velocity.sample(trace.sites) if wall.velocity else None
+        self._own_velocity = given.samples[wall.mask]
 
     def resists(self) -> Mask:
-        """For each of its facets, whether the law is other than zero there."""
-        return np.asarray((self.law.nu(1.0) > 0).reshape(self._trace.weights.shape).any(axis=1))
+        """For each of its facets, whether its coefficient is other than zero there."""
+        coefficient = self.law.coefficient("stiffness" if self.normal else "friction")
+        return np.asarray(coefficient.reshape(self._trace.weights.shape).any(axis=1))
+
+    def resistance(self, motions: Motions, nu: Reals) -> Reals:
+        """Its matrix between ``motions`` for the coefficient ``nu``: (pieces, motions, motions)."""
+        trace, pieces = self._trace, motions.pieces
+        shape = len(motions), *trace.sites.shape, trace.space.dim
+        parts = motions.at_sites(trace.sites).reshape(shape) @ trace.projectors(self.normal)
+        weights = trace.weights * nu.reshape(trace.sites.shape)
+        products = np.einsum("kfqi,lfqi->fkl", parts * weights[..., None], parts)
+        return pieces.sum(products, pieces.of_cell[trace.sites.index])
 
     @override
     def strain(self, velocity: Callable[[Space], Reals], data: bool) -> Reals:
-        own = self._own_velocity if data else None
+        own = self._own_velocity if data else 0.0
         return self._trace.part(velocity(self._trace.space), self.normal, own)
 
     @override
@@ -52,3 +67,8 @@ class Wall(LawTerm):
         jacobian.walls.append(
             lambda scale: trace.matrix(scale * dense, self.normal, self._constraints)
         )
+
+    def response(self, dense: Reals, velocity: Callable[[Space], Reals]) -> Forces:
+        """The forces of a correction's ``velocity`` under a tangent of ``dense`` matrices."""
+        traction = np.einsum("pij,jp->ip", dense, self.strain(velocity, data=False))
+        return Forces({self._trace.space: self._trace.integrate(traction)})

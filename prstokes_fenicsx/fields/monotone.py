@@ -18,7 +18,7 @@ _BELOW = 0.9
 #: The samples of a range of strains: 16 a decade over the 16 decades that a solve can resolve.
 _SAMPLES = 257
 #: The strains of any flow, in any units that are in use, lie between these.
-_LEAST, _LARGEST = 1e-40, 1e40
+LEAST_STRAIN, LARGEST_STRAIN = 1e-40, 1e40
 
 
 def not_monotone(material: Material, strain: float) -> ValueError:
@@ -52,7 +52,9 @@ def check_growth(law: PointLaw) -> None:
     points = _spread(law)
     with np.errstate(all="ignore"):
         stress = _stresses(
-            law, points, np.tile(np.geomspace(_LEAST, _LARGEST, _SAMPLES), (len(points), 1))
+            law,
+            points,
+            np.tile(np.geomspace(LEAST_STRAIN, LARGEST_STRAIN, _SAMPLES), (len(points), 1)),
         )
         grows = (stress > 0) & (stress > (1 + _FALL) * np.fmin.accumulate(stress, axis=1))
     if not grows.any(axis=1).all():
@@ -71,7 +73,9 @@ def check_runaway(law: PointLaw, t: Reals) -> None:
     if law.count == 0:
         return
     point = t.argmax(keepdims=True)
-    strains = np.geomspace(t[point].clip(max=_LEAST), t[point].clip(max=_LARGEST), _SAMPLES, axis=1)
+    strains = np.geomspace(
+        t[point].clip(max=LEAST_STRAIN), t[point].clip(max=LARGEST_STRAIN), _SAMPLES, axis=1
+    )
     with np.errstate(all="ignore"):
         stress = _stresses(law, point, strains)[0]
     stress[:-1][~np.isfinite(stress[:-1])] = 0

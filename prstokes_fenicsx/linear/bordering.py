@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import reduced
+from prstokes_fenicsx._base.parallel import agreed, reduced
 from prstokes_fenicsx._base.types import Reals
 
 #: The accuracy of a new response, which is enough to tell how much of it a solution needs.
@@ -85,7 +85,8 @@ class Bordering:
     def _amounts(self, parts: Reals, transpose: bool = False) -> Reals:
         """The combination of responses that has some values of the functionals, given in parts."""
         matrix = reduced(self._comm, self._borders @ self._responses.T)
-        return np.linalg.solve(matrix.T if transpose else matrix, reduced(self._comm, parts))
+        amounts = np.linalg.solve(matrix.T if transpose else matrix, reduced(self._comm, parts))
+        return agreed(self._comm, amounts)
 
     def _improve(self, plain: PlainProblem, amounts: Reals, allowed: float) -> None:
         """Correct each response whose amount would bring more than its share of an error."""

@@ -124,4 +124,11 @@ class Choice:
             return f"Try {other}, or more memory."
         untried = self._preferences.preconditioner == Multigrid.name
         other = 'preconditioner="cholesky", ' if untried else ""
+        spaces = self._operators.spaces
+        if self.preconditioner is Multigrid and spaces.viscous is not spaces.unknowns:
+            return (
+                'Multigrid for the method "symmetric" cannot cope with thin cells, or with large '
+                f'jumps in the viscosity. Try {other}fewer petsc_options, or method="conforming", '
+                "whose multigrid can."
+            )
         return f"Try {other}fewer petsc_options, or a law with a smaller range of viscosity."

@@ -18,7 +18,7 @@ from prstokes_fenicsx.algebra.cell_matrix import CellMatrix
 from prstokes_fenicsx.algebra.lines import Lines, find_lines
 from prstokes_fenicsx.algebra.patches import Patches
 from prstokes_fenicsx.algebra.stars import stars
-from prstokes_fenicsx.boundary.free_motions import rigid_motions
+from prstokes_fenicsx.boundary.motions import rigid_motions
 from prstokes_fenicsx.linear.interface import Linearisation
 from prstokes_fenicsx.linear.operators import Operator, Operators
 from prstokes_fenicsx.spaces.space import Space

@@ -53,10 +53,13 @@ class Jacobian:
         added: The one of those that holds the added terms, if there are any.
         mass: On each cell, the size of the coefficient of u·v in it.
         symmetric: Whether the whole is, on all ranks.
+        resistance: About its matrix between the rigid motions of each piece, if some are possible.
+        resists: If a piece glides, its product with a correction, without the viscous term.
     """
 
     kernel: Kernel
     nu: Reals
+    resistance: Reals
 
     def __init__(self, cells: Cells, added: CellSum | None) -> None:
         self.walls: list[Callable[[float], PETSc.Mat]] = []
@@ -65,6 +68,7 @@ class Jacobian:
         self.added = added
         self.mass = np.zeros(cells.count)
         self.symmetric = True
+        self.resists: Callable[[Reals], Reals] | None = None
 
 
 class Linearisation(NamedTuple):
@@ -75,7 +79,7 @@ class Linearisation(NamedTuple):
         scale: The factor that brings the matrix entries near one, whatever the units.
         nu: The mean of ν on each cell, times ``scale``.
         mass: The coefficient of u·v on each cell, times ``scale``.
-        singular: Whether a rigid motion is free.
+        singular: Whether a rigid motion is free, or glides.
     """
 
     jacobian: Jacobian

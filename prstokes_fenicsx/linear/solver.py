@@ -12,6 +12,7 @@ from prstokes_fenicsx.boundary.restrictions import Restrictions
 from prstokes_fenicsx.linear.bordering import Bordering, PlainProblem
 from prstokes_fenicsx.linear.choice import Choice, Preferences
 from prstokes_fenicsx.linear.cholesky import Cholesky
+from prstokes_fenicsx.linear.gliding import Gliding
 from prstokes_fenicsx.linear.hierarchy import MultigridHierarchy
 from prstokes_fenicsx.linear.interface import Jacobian, Linearisation, Spaces
 from prstokes_fenicsx.linear.krylov import Krylov, Minres, Patience, Reason
@@ -33,8 +34,8 @@ _WORKSPACES = (50, 200, 1000)
 _LEAST_RESIDUAL = 1e-18
 
 _OVERFLOW = (
-    "The viscosity or the residual is not finite, or the viscosity is zero. Try a law with a "
-    "smaller range of viscosity."
+    "The matrix or the residual is not finite, or the viscosity is zero: the problem lies beyond "
+    "double precision. Try a law with a smaller range of viscosity."
 )
 _REASONS = {value: name for name, value in vars(Reason).items() if name.startswith("DIVERGED")}
 
@@ -94,10 +95,18 @@ class LinearSolver:
         cells, nu, mass = self._cells, jacobian.nu, jacobian.mass
         with np.errstate(all="ignore"):
             typical = np.exp(total(cells.comm, np.log(nu) * cells.volumes) / cells.volume)
-        if not 0 < typical < np.inf:
+            entries = [jacobian.friction, mass.sum(), *(s.entries.sum() for s in jacobian.sums)]
+        if not 0 < typical < np.inf or anywhere(cells.comm, ~np.isfinite(entries)):
             raise LinearSolveError(_OVERFLOW)
         scale = cells.width ** (2 - cells.dim) / typical
-        model = Linearisation(jacobian, scale, scale * nu, scale * mass, bool(restrictions.deflate))
+        self._gliding, self._deflate = None, restrictions.deflate
+        if (resists := jacobian.resists) is not None:
+            assert restrictions.rigid is not None
+            self._gliding = Gliding(
+                cells.comm, restrictions.rigid, restrictions.deflate, lambda u: scale * resists(u)
+            )
+            self._deflate = self._gliding.deflation
+        model = Linearisation(jacobian, scale, scale * nu, scale * mass, bool(self._deflate))
         factored, massive = self.operators.is_factored(jacobian), anywhere(cells.comm, mass)
         structure = model.singular, model.symmetric, factored, massive
         self._restrictions, self.jacobian, self._model = restrictions, jacobian, model
@@ -121,6 +130,9 @@ class LinearSolver:
         self._diagonal = np.append(np.abs(diagonal.array_r), self._cells.volumes / resistance)
         diagonal.destroy()
         self._pending = True
+        if anywhere(self._cells.comm, ~np.isfinite(self._diagonal)):
+            self._drop()
+            raise LinearSolveError(_OVERFLOW)
         return self._blocks
 
     def _prepared(self) -> Krylov:
@@ -130,7 +142,7 @@ class LinearSolver:
             if self._krylov is None:
                 kind = self._choice.krylov
                 self._krylov = kind(self.operators, blocks, self._options, self._model.singular)
-            self._krylov.refresh(self._restrictions.deflate, self._diagonal)
+            self._krylov.refresh(self._deflate, self._diagonal)
             self._pending = False
         assert self._krylov is not None
         return self._krylov
@@ -139,20 +151,31 @@ class LinearSolver:
         force = self._restrictions.without_openings(force)
         return self._consistent(np.concatenate([force * self._model.scale, inflow]))
 
-    def _consistent(self, b: Reals) -> Reals:
-        """Remove from a right-hand side what lies outside the range of the matrix."""
+    def _consistent(self, b: Reals, deflated: bool = False) -> Reals:
+        """Remove what lies outside the range of the matrix, or of the ``deflated`` one."""
         restrictions, size = self._restrictions, len(b) - self._cells.count
-        if restrictions.deflate:
-            b[:size] = restrictions.deflate(b[:size], True)
+        if deflate := self._deflate if deflated else restrictions.deflate:
+            b[:size] = deflate(b[:size], True)
         b[size:] = restrictions.compatible(b[size:])
         return b
 
     def _norm(self, b: Reals) -> float:
         return float(np.sqrt(total(self._cells.comm, (b / self._diagonal) @ b)))
 
+    def _problem(self) -> PlainProblem:
+        """The scaled problem, without the given fluxes."""
+        problem = PlainProblem(
+            self._solve_scaled,
+            lambda b, x: self._consistent(b - self._prepared().apply(x)),
+            self._norm,
+            lambda x: self._prepared().energy(x),
+            self._model.symmetric,
+        )
+        return self._gliding.around(problem) if self._gliding else problem
+
     def norm(self, force: Reals, inflow: Reals) -> float:
         """A residual's size, comparable to the energy norm and independent of PETSc's options."""
-        return self._norm(self._scaled(force, inflow)) / np.sqrt(self._model.scale)
+        return self._problem().norm(self._scaled(force, inflow)) / np.sqrt(self._model.scale)
 
     def pressure_norm(self, p: Reals) -> float:
         """The norm of a pressure that goes with the energy norm."""
@@ -175,19 +198,14 @@ class LinearSolver:
         """
         b, floor = self._scaled(force, inflow), floor * np.sqrt(self._model.scale)
         if (rates := self._restrictions.rates) and len(rates.borders):
-            plain = PlainProblem(
-                self._solve_scaled,
-                lambda b, x: self._consistent(b - self._prepared().apply(x)),
-                self._norm,
-                lambda x: self._prepared().energy(x),
-                self._model.symmetric,
-            )
-            x = self._bordering.solve(plain, rates.borders, b, accuracy, floor)
+            x = self._bordering.solve(self._problem(), rates.borders, b, accuracy, floor)
         else:
-            x = self._solve_scaled(b, accuracy, floor)
+            x = self._problem().solve(b, accuracy, floor)
         return self._restrictions.admissible(x[: len(force)]), x[len(force) :] / self._model.scale
 
     def _solve_scaled(self, b: Reals, accuracy: float, floor: float) -> Reals:
+        if self._deflate:  # All that an earlier projection has left may be its own round-off.
+            b = self._consistent(b.copy(), deflated=True)
         with np.errstate(all="ignore"):
             size = self._norm(b)
         if not size < np.inf:  # PETSc is never given such numbers, as MUMPS may crash on them.
@@ -246,5 +264,5 @@ class LinearSolver:
             x += correction
             if reason != Reason.CONVERGED_STEP_LENGTH:
                 break
-            residual = self._consistent(b - krylov.apply(x))
+            residual = self._consistent(b - krylov.apply(x), deflated=True)
         return x, reason if np.isfinite(total(self._cells.comm, x)) else Reason.DIVERGED_NANORINF

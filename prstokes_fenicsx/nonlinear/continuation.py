@@ -20,6 +20,10 @@ _STAGE_TOLERANCE = 0.05
 _RETREAT, _ADVANCE = 0.25, 2
 #: A stride below this share of the strength reached means a turning point; the second is round-off.
 _LEAST_SHARE, _LEAST_STRIDE = 1e-2, 1e-12
+#: Below this Reynolds number inertia is not what a solve fails of: no flow is unsteady there.
+_INERTIAL = 10
+#: From this ratio of viscosities on, a matrix has too few digits left for the softer parts.
+_WIDEST = 1e13
 
 
 def run(iteration: Iteration, system: System, initial: tuple[Reals, Reals] | None) -> str | None:
@@ -48,9 +52,10 @@ def run(iteration: Iteration, system: System, initial: tuple[Reals, Reals] | Non
     except (IterationError, LinearSolveError) as error:
         failure = str(error)
     iteration.finish()
-    return (
-        _diagnosis(iteration.state, reached) + failure if failure and iteration.strong else failure
-    )
+    if failure is None:
+        return None
+    state = iteration.state
+    return (_diagnosis(state, reached) if iteration.strong else "") + failure + _precision(state)
 
 
 def _resumed(iteration: Iteration, system: System, u: Reals, p: Reals) -> bool:
@@ -74,13 +79,32 @@ def _diagnosis(state: Iterate, reached: float) -> str:
     logarithm = total(system.comm, viscous.weights @ np.log(viscous.nu.clip(TINY, 1 / TINY)))
     eta = math.exp(logarithm / system.cells.volume) / (2 if viscous.law.material.symmetric else 1)
     flux = largest(system.comm, system.inertia.density * system.speeds(state.u))
+    reynolds = flux * 4 * system.discretisation.depth / eta
+    if not reynolds >= _INERTIAL:
+        return ""
     flow = (
-        f"a Reynolds number of about {flux * 4 * system.discretisation.depth / eta:.3g} (from the "
-        "top speed and the hydraulic diameter)"
+        f"a Reynolds number of about {reynolds:.3g} (from the top speed and the hydraulic diameter)"
     )
+    inlet = ""
+    if any(
+        t.stiff and anywhere(system.comm, system.force([t], state.state())) for t in system.backflow
+    ):
+        inlet = (
+            "Only viscosity holds the profile of an inflow through Pressure or FlowRate, so refine "
+            "the mesh there, or give an inlet a Velocity. "
+        )
     if anywhere(system.comm, system.inertia.mass):
-        return f"The time step has failed, at {flow}. Try a smaller dt. "
+        return f"The time step has failed, at {flow}. Try a smaller dt. {inlet}"
     return (
         f"No steady flow was found at {flow}, only for {100 * reached:.3g}% of the density. The "
-        "flow may be unsteady: follow it in time with step. "
+        f"flow may be unsteady: follow it in time with step. {inlet}"
+    )
+
+
+def _precision(state: Iterate) -> str:
+    """What the range of the viscosity has to do with a failure."""
+    if not (spread := state.spread()) > _WIDEST:
+        return ""
+    return (
+        f" The viscosity varies by a factor of {spread:.0e}, which may lie beyond double precision."
     )

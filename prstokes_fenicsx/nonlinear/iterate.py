@@ -11,7 +11,7 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import anywhere, largest, on_all_ranks, reduced, total
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.equations.system import System
-from prstokes_fenicsx.equations.terms import State, Stress, Tangent
+from prstokes_fenicsx.equations.terms import AddedTerm, Forces, State, Stress, Tangent
 from prstokes_fenicsx.fields.material import TINY, PointLaw, dot
 from prstokes_fenicsx.linear.interface import Jacobian
 from prstokes_fenicsx.linear.solver import LinearSolver
@@ -76,6 +76,7 @@ class Iterate:
 
     def _measure(self) -> None:
         self._velocity = self.system.velocity(self.u)
+        self._forces: dict[tuple[AddedTerm, float], Forces] = {}
         self.speed = largest(self.comm, np.abs(self.u))
         squares = [np.einsum("p,p,p->", part.weights, part.t, part.t) for part in self.points]
         scales = np.sqrt(reduced(self.comm, squares) / self._measures)
@@ -91,7 +92,9 @@ class Iterate:
         for part, strain in zip(self.points, strains, strict=True):
             part.move(strain, length)
         self._measure()
-        if self.viscous.scale < _SHRUNK * self._largest_scale:
+        # Computing it anew brings the round-off of the velocity, which may be the larger one.
+        anew = np.finfo(float).eps * self.speed / self.system.cells.width
+        if max(self.viscous.scale, anew) < _SHRUNK * self._largest_scale:
             self.place(self.u)
         self._largest_scale = max(self._largest_scale, self.viscous.scale)
 
@@ -99,6 +102,8 @@ class Iterate:
         """Add a correction to the pressure."""
         self.p += dp
         self._load -= self.system.gradient(dp)
+        # On a slip wall a large gradient leaves round-off along the normal, which no flow answers.
+        self.system.constraints.project(self._load)
 
     def is_rigid(self) -> bool:
         """Whether no term has any strain, beyond the round-off of the velocity."""
@@ -156,9 +161,16 @@ class Iterate:
             State(self._velocity, strength, tangents=by_term, newton=newton)
         )
 
+    def forces(self, term: AddedTerm, strength: float = 1.0) -> Forces:
+        """Those of one added term, which are kept until the velocity changes."""
+        if (term, strength) not in self._forces:
+            self._forces[term, strength] = term.forces(State(self._velocity, strength), False)
+        return self._forces[term, strength]
+
     def added(self, strength: float) -> Reals:
         """N(u)."""
-        return self.system.force(self.system.added, State(self._velocity, strength))
+        parts = (self.forces(term, strength) for term in self.system.added)
+        return self.system.on_unknowns(Forces.sum(parts))
 
     def defect(self) -> Reals:
         """The residual of the continuity equation."""
@@ -194,6 +206,17 @@ class Iterate:
             weights = system.inertia.density * system.cells.volumes / system.discretisation.depth
             power += weights @ system.speeds(self.u) ** 3
         return total(self.comm, power) if system.added else 0.0
+
+    def stress_norm(self, linear: LinearSolver, added: Reals) -> float:
+        """The viscous energy norm of a flow that bears the forces of the walls and the ``added``.
+
+        In a stiff plug that is far less than the norm of the flow, which friction dominates.
+        """
+        system, pushes = self.system, [w.weights @ (w.nu * w.t) for w in self.walls]
+        force = total(self.comm, [np.abs(added).sum(), *pushes])
+        stress = np.full_like(self.p, force * system.discretisation.depth / system.cells.volume)
+        own = total(self.comm, self.viscous.energy(self.viscous.t**2))
+        return math.sqrt(own + linear.pressure_norm(stress) ** 2)
 
     def noise(self, linear: LinearSolver, added: Reals) -> float:
         """The norm of a flow that round-off may drive, since N(u) is computed anew at each step."""

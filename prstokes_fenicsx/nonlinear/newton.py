@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
+from prstokes_fenicsx._base.line_search import step_length
 from prstokes_fenicsx._base.parallel import on_all_ranks, total
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.equations.terms import State, Tangent
-from prstokes_fenicsx.fields.material import TINY
+from prstokes_fenicsx.fields.material import TINY, dot
 from prstokes_fenicsx.linear.solver import LinearSolveError, LinearSolver
+from prstokes_fenicsx.nonlinear.balance import imbalance
 from prstokes_fenicsx.nonlinear.controls import Controls, Step
 from prstokes_fenicsx.nonlinear.iterate import WEAK, Iterate, Residual
-from prstokes_fenicsx.nonlinear.line_search import step_length
+from prstokes_fenicsx.nonlinear.motion_check import MotionCheck
 from prstokes_fenicsx.nonlinear.start import newtonian_start
 
 #: The range of ν within which the Newtonian start is so good that Newton's method may follow it.
@@ -33,6 +36,11 @@ _SEARCH_TOLERANCE, _SEARCH_FROM = 0.1, 1e-13
 _KACANOV_ACCURACY = 0.1
 #: Multiples of rtol: the error that a linear solve may leave, and a solution's true residual.
 _LINEAR_SHARE, _RESIDUAL_SHARE = 0.3, 5
+#: The multiple of rtol to which the stress converges where the norm of the flow hardly sees it.
+#: It is large enough to add no step to a flow that deforms about as fast as it slides.
+_STRESS_SHARE = 30
+#: If the forces are out of balance, the tolerance falls by this factor, down to round-off.
+_TIGHTER, _LEAST_RTOL = 1e-2, 1e-15
 #: The linear solves are idle if the residual is this many times the change, so many times in a row.
 _IDLE, _IDLE_STEPS = 1e3, 5
 #: A Newton step that must be shorter than this is too far from any solution.
@@ -99,14 +107,17 @@ class Iteration:
 
     Attributes:
         state: The current iterate.
-        history: The steps so far.
+        history: The steps so far, after the ``earlier`` ones of the same solve.
         strong: Whether nonlinear added terms have mattered in the last step.
     """
 
-    def __init__(self, system: System, linear: LinearSolver, controls: Controls) -> None:
+    def __init__(
+        self, system: System, linear: LinearSolver, controls: Controls, earlier: Sequence[Step] = ()
+    ) -> None:
         self._clock, self._counted = time.perf_counter(), linear.iterations
         self._system, self._linear, self._controls = system, linear, controls
-        self.history: list[Step] = []
+        self.history, self._rtol = list(earlier), controls.rtol
+        self._confirming: Residual | None = None
         self._change, self._idle, self.strong = 1.0, 0, False
 
     def start(self) -> bool:
@@ -125,6 +136,10 @@ class Iteration:
         """Evaluate the laws with their final floor, wherever the iteration has ended."""
         self.state.relax(_final_floor(self._controls.rtol))
 
+    def residual(self) -> Residual:
+        """That of the finished iteration."""
+        return self._confirming or self.state.residual()
+
     def converge(
         self, state: Iterate, strength: float = 1.0, tolerance: float = 0.0, warm: bool = False
     ) -> None:
@@ -133,12 +148,12 @@ class Iteration:
         The nonlinear added terms have the given ``strength``. The iteration ends at a confirmed
         solution, or sooner if its change falls below a ``tolerance``.
         """
-        self.state, rtol, final = state, self._controls.rtol, _final_floor(self._controls.rtol)
+        self.state, final = state, _final_floor(self._controls.rtol)
         self._strength, self._linear_laws = strength, state.has_linear_laws()
         self._change, self._changes = 1.0, [1.0]
         level, relaxed, first_scale = math.inf, False, state.viscous.reference
         while self._change > tolerance or not tolerance:
-            first, settled = len(self._changes) == 1, self._change <= rtol
+            first, settled = len(self._changes) == 1, self._change <= self._rtol
             level = 0 if settled else min(level, _passing_floor(self._change))
             floor = final if first and warm else max(level, final)
             state.relax(floor)
@@ -146,8 +161,11 @@ class Iteration:
             share = state.added_power(residual.added)
             self._share = share and share / max(state.energy(), TINY)
             self.strong = not (self._system.linear or self._share <= WEAK)
-            if settled and not relaxed and self._confirmed(residual):
+            if settled and not relaxed and self._confirmed(residual) and self._balanced(residual):
+                self._confirming = residual
                 return
+            if self._system.free is not None and len(self._changes) == 1 + warm and strength == 1:
+                MotionCheck(state, residual, self._linear.jacobian, None).removed(lambda: 1.0)
             self._require_steps_left()
             relaxed = floor > final and state.reaches_floor()
             newton, scale = self._takes_newton(first, warm), state.viscous.reference
@@ -186,16 +204,21 @@ class Iteration:
                 "on with solve(initial=error.solution)."
             )
 
-    def _size(self, residual: Residual) -> float:
-        """The norm of the flow, against which corrections and residuals are held.
+    def _sizes(self, residual: Residual) -> tuple[float, float]:
+        """The norms against which a correction is held, and its viscous part alone.
 
         Added terms see a flow without strain too, so its kinetic energy counts. It does so only up
         to their power: else a short time step would excuse errors in the acceleration.
         """
         state, linear, energy = self.state, self._linear, self.state.energy()
         kinetic = min(state.kinetic(state.u, linear.jacobian), self._share * max(energy, TINY))
-        noise = state.noise(linear, residual.added)
-        return math.sqrt(energy + kinetic) + noise / self._controls.rtol
+        noise = state.noise(linear, residual.added) / self._rtol
+        size = math.sqrt(energy + kinetic)
+        if not (self._system.walls or self._system.added):
+            return size + noise, size + noise
+        return size + noise, min(
+            size, _STRESS_SHARE * state.stress_norm(linear, residual.added)
+        ) + noise
 
     def _norm(self, du: Reals, strains: list[Reals]) -> float:
         """The norm of a correction."""
@@ -203,7 +226,7 @@ class Iteration:
 
     def _confirmed(self, residual: Residual) -> bool:
         """Whether the true residual bears out the small correction."""
-        size, bound = self._size(residual), _RESIDUAL_SHARE * self._controls.rtol
+        size, bound = self._sizes(residual)[0], _RESIDUAL_SHARE * self._rtol
         if self._linear.norm(residual.force, residual.inflow) <= bound * size:
             return True
         self._linearise(newton=False)  # The norm's weights may be out of date.
@@ -216,6 +239,24 @@ class Iteration:
                 'preconditioner="cholesky", or a larger rtol.'
             )
         return left <= bound
+
+    def _balanced(self, residual: Residual) -> bool:
+        """Whether forces and torques balance, to half the digits of rtol. If not, aim lower.
+
+        The norms divide a force by the root of the viscosity, and so hardly see a stiff part.
+        """
+        tolerance = math.sqrt(self._controls.rtol)
+        left = imbalance(self.state, residual, self._linear.jacobian, tolerance)
+        if left <= tolerance:
+            return True
+        self._rtol = _TIGHTER * self._rtol
+        if self._rtol < _LEAST_RTOL:
+            raise IterationError(
+                f"The forces stay out of balance by {100 * left:.2g}%, although the corrections "
+                "are down to round-off: the problem lies beyond double precision. Try a law with "
+                "a smaller range of viscosity."
+            )
+        return False
 
     def _linearise(self, newton: bool) -> list[Tangent]:
         """Assemble the next matrix, unless the last one serves, and return the laws' tangents."""
@@ -245,17 +286,20 @@ class Iteration:
     def _step(self, residual: Residual, newton: bool, longest: float) -> float:
         """Solve a linear problem and move along its solution. Returns the step length."""
         state, system, tangents = self.state, self._system, self._linearise(newton)
-        size = self._size(residual)
-        floor = _LINEAR_SHARE * self._controls.rtol * size
+        size, viscous_size = self._sizes(residual)
+        floor = _LINEAR_SHARE * self._rtol * viscous_size
         du, dp = self._linear.solve(residual.force, residual.inflow, self._accuracy(newton), floor)
         strains = system.strains(du, data=False)
         norm = self._norm(du, strains)
         change = norm / size if size else float(norm > 0)
+        if 0 < viscous_size < size:
+            bending = total(state.comm, state.viscous.energy(dot(strains[0], strains[0])))
+            change = max(change, math.sqrt(bending) / viscous_size)
         if not math.isfinite(change):
             raise LinearSolveError(
                 "The correction is not finite. Try a law with a smaller range of viscosity."
             )
-        length, response = 1.0, system.response(self._linear.jacobian, du)
+        length, response = 1.0, system.response(self._linear.jacobian.added, du)
         if not all(part.law.material.linear for part in state.points):
             # Keep the stresses of the linear solve, and find the energy of its correction.
             keep = self._controls.solver != "kacanov"

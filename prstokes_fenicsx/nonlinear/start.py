@@ -6,14 +6,13 @@ import math
 
 import numpy as np
 
+from prstokes_fenicsx._base.line_search import step_length
 from prstokes_fenicsx._base.parallel import anywhere, largest, total
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.equations.terms import Tangent
 from prstokes_fenicsx.fields.material import dot
 from prstokes_fenicsx.linear.solver import LinearSolver
 from prstokes_fenicsx.nonlinear.iterate import WEAK, Iterate, force_noise
-from prstokes_fenicsx.nonlinear.line_search import step_length
 
 #: The relative errors of the two flows. The first is measured against the far rougher lift.
 _ACCURACY, _LOAD_ACCURACY = 1e-2, 5e-2
@@ -31,19 +30,6 @@ _BALANCE = 1e-9
 #: The nonlinear terms may change a rigid motion by this share of its speed: enough for a strain to
 #: start from, and so little that it still solves the linear problem that continuation starts from.
 _NUDGE = 1e-2
-
-
-def _guessed_rate(system: System, load: Reals) -> float:
-    """A strain rate that suits the boundary data, or else the ``load``, in any units."""
-    law, comm, depth = system.viscous.law, system.comm, system.discretisation.depth
-    if system.given.speed > 0:
-        return system.given.speed / depth
-    traction = total(comm, np.abs(load)) * depth / system.cells.volume
-    sample, rates = law[:: max(law.count // 16, 1)], np.logspace(-40, 40, 161)
-    with np.errstate(all="ignore"):
-        enough = np.array([np.sum(sample.nu(t) * t >= traction) for t in rates])
-    reached = 2 * comm.allreduce(enough) >= comm.allreduce(sample.count)
-    return float(rates[reached.argmax()]) if reached.any() and traction > 0 else 1.0
 
 
 def _contrast(state: Iterate, old: list[Tangent], new: list[Tangent]) -> tuple[float, float]:
@@ -104,7 +90,7 @@ def _add_load(
     system, comm = state.system, state.comm
     du, dp = linear.solve(load, 0 * state.p, _LOAD_ACCURACY, _negligible(state, frozen))
     strains = system.strains(du, data=False)
-    drag = max(total(comm, du @ system.response(linear.jacobian, du)), 0.0)
+    drag = max(total(comm, du @ system.response(linear.jacobian.added, du)), 0.0)
     triples = zip(system.laws, frozen, strains, strict=True)
     work = drag + total(comm, [(term.weights * c.nu) @ dot(s, s) for term, c, s in triples])
     if math.sqrt(work) > force_noise(system.cells) * linear.pressure_norm(dp):  # Else a gradient.
@@ -151,7 +137,7 @@ def newtonian_start(state: Iterate, linear: LinearSolver) -> bool:
     """
     system, load = state.system, _load_at_rest(state)
     moving, loaded = system.given.speed > 0, anywhere(state.comm, load)
-    rate = _guessed_rate(system, load)
+    rate = system.guessed_rate(load)
     frozen = [Tangent(np.array(term.law.nu(rate * term.length))) for term in system.laws]
     for attempt in range(_ATTEMPTS):
         if attempt:

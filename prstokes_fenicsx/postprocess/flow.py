@@ -16,7 +16,7 @@ from prstokes_fenicsx.meshes.cells import CellPoints
 from prstokes_fenicsx.meshes.quadrature import Rule
 from prstokes_fenicsx.nonlinear.iterate import Iterate
 from prstokes_fenicsx.postprocess.pressure import CellForces, corner_pressures
-from prstokes_fenicsx.postprocess.reactions import Reactions, wanted_tractions
+from prstokes_fenicsx.postprocess.reactions import Reactions, wall_pressure, wanted_tractions
 from prstokes_fenicsx.spaces.interpolation import transferred
 from prstokes_fenicsx.spaces.space import Space
 
@@ -67,11 +67,12 @@ class DiscreteFlow(Flow):
         self.u, self.floor = iterate.u, iterate.viscous.floor
         self.p = iterate.p - conditions.levels(iterate.p)
         viscous = system.viscous.forces(state, whole=True)
-        others = system.forces([*system.walls, *system.added], state, whole=True)
-        others = Forces.sum([others, -system.applied])
+        added = [term.forces(state, True) for term in system.added]
+        others = Forces.sum([system.forces(system.walls, state, True), *added, -system.applied])
         zero = np.zeros((system.cells.count, system.cells.dim))
         self._forces = CellForces(zero - viscous.bubbles, zero - others.bubbles)
-        self.reactions = Reactions(self.discretisation, Forces.sum([viscous, others]), self.p)
+        residual = Forces.sum([viscous, others, -wall_pressure(system, added)])
+        self.reactions = Reactions(self.discretisation, residual, self.p)
         self.tractions = None
         if not (assembler.extra and assembler.extra.has_stress):  # Else A is not all the stress.
             self.tractions = wanted_tractions(conditions, self.reactions.known, assembler.load)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,15 @@ from dolfinx import fem
 
 from prstokes_fenicsx._base.parallel import anywhere, reduced, total
 from prstokes_fenicsx._base.types import Mask, Reals
+from prstokes_fenicsx.boundary.leaks import leaking, potential_traction
 from prstokes_fenicsx.boundary.normals import Normals
 from prstokes_fenicsx.boundary.placed import BoundaryConditions
+from prstokes_fenicsx.boundary.trace import Trace
 from prstokes_fenicsx.equations.discretisation import Discretisation
+from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.equations.terms import Forces
 from prstokes_fenicsx.loads import Load
-from prstokes_fenicsx.meshes.quadrature import simplex_rule
+from prstokes_fenicsx.meshes.quadrature import barycentric, simplex_rule
 
 #: The degree for the mean of a given stress on a facet, which only the error estimate needs.
 _MEAN_DEGREE = 4
@@ -94,6 +98,38 @@ class Reactions:
         sums = p1.accumulate(boundary.nodes(p1, mask), rows.repeat(p1.dim, axis=0))[: p1.owned]
         areas = np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
         return p1.function(sums[:, :-1] / areas, "wall_shear_stress")
+
+
+def wall_pressure(system: System, added: Iterable[Forces]) -> Forces:
+    """The part of the walls' reaction with which the pressure along a facet answers the forces.
+
+    It has no total on any facet. But it does work on the basis functions of vertices and edges, and
+    there it would pass for a shear stress, or for a force on the neighbouring facets. The ``added``
+    forces count with their linear part on each cell.
+    """
+    conditions, space = system.discretisation.conditions, system.discretisation.tested
+    if space.element.affine or not (system.assembler.load or system.added):
+        return Forces({})
+    tight = (conditions.fixed | conditions.slip) & ~leaking(conditions, space)
+    trace, cells, size = (
+        Trace(space, conditions.boundary, tight, conditions.rule),
+        space.cells,
+        space.dim + 1,
+    )
+    sites, shape = trace.sites, (cells.count, size, space.dim)
+    moments = np.broadcast_to(sum(part.moments for part in added), shape)[sites.index]
+    # This is the inverse of a cell's mass matrix for linear functions.
+    corners = size * ((size + 1) * moments - moments.sum(axis=1, keepdims=True))
+    linear = (
+        barycentric(sites.reference)[sites.pick] @ corners / cells.volumes[sites.index, None, None]
+    )
+    try:
+        force = system.assembler.applied.body_force(sites)
+    except ValueError:  # It is singular there, or lives on a quadrature element.
+        means = np.broadcast_to(system.applied.bubbles, shape[::2])[sites.index]
+        force = means.repeat(sites.shape[1], axis=0).T
+    force = force - linear.reshape(-1, space.dim).T
+    return Forces({space: potential_traction(trace, conditions.degree, force)})
 
 
 def wanted_tractions(

@@ -31,7 +31,7 @@ def _rises(flow: DiscreteFlow, starts: Reals, ends: Reals) -> Reals:
 def _origins(flow: DiscreteFlow) -> Mask:
     """The owned vertices at which ψ = 0: in each piece, the lowest of the leftmost."""
     p1, pieces = flow.discretisation.p1, flow.discretisation.conditions.pieces
-    piece, chosen = pieces.of_node(p1)[: p1.owned], np.ones(p1.owned, dtype=bool)
+    piece, chosen = pieces.nodes(p1)[1], np.ones(p1.owned, dtype=bool)
     for x in p1.coordinates().T:
         least = np.full(pieces.count, np.inf)
         np.minimum.at(least, piece[chosen], x[chosen])

@@ -1,0 +1,254 @@
+"""Holds the rigid motions that a solve has removed or kept against its answer.
+
+A removed motion must have carried no force, and a kept one must be well determined.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from prstokes_fenicsx._base.parallel import warn
+from prstokes_fenicsx._base.types import Mask, Reals
+from prstokes_fenicsx.boundary.motions import Span, is_empty
+from prstokes_fenicsx.equations.free_motions import Verdict
+from prstokes_fenicsx.equations.terms import Forces
+from prstokes_fenicsx.fields.material import TINY, dot
+from prstokes_fenicsx.linear.interface import Jacobian
+from prstokes_fenicsx.nonlinear.balance import drive, gross, net_forces
+from prstokes_fenicsx.nonlinear.iterate import Iterate, Residual
+
+#: A net force below this share of the driving forces counts as none. Quadrature may leave as much
+#: of the whole load, which is then checked with a finer rule.
+_NO_FORCE = 1e-6
+#: A net force below this share of them may come from an added term, such as the stabilisation of
+#: inflow. It is removed with a warning, and a larger one is refused.
+_DOUBTFUL = 0.05
+#: Multiples of the driving forces times the facets' angle against a motion. Balanced loads in
+#: coarse balls and drums leave a net force below the first, and below the second with slivers.
+_FACETS_SILENT, _FACETS_MOST = 0.5, 10.0
+#: Beyond this share a net force is plain from the first iterate on, whose error is a tenth of it.
+_PLAIN = 0.5
+#: The most by which the error of the mesh is taken to change the normal stress on a wall.
+_MESH_ERROR = 0.05
+#: Below this angle between a motion and its walls, the normal stress is not trusted to set its
+#: speed on any mesh, as that would be a thousand times the speed of the flow.
+_LEVEL = 1e-3
+#: A term holds a motion if round-off and quadrature change its speed by less than this share.
+_HELD = 1e-3
+#: The share of the speed that the error of the mesh may set without a warning.
+_SILENT = 0.1
+
+_HOLD = "hold the fluid with a Velocity, a friction or a stiffness"
+
+
+class RevisionError(Exception):
+    """The solve has to be repeated with another ``verdict`` on the rigid motions."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__()
+        self.verdict = verdict
+
+
+def _along(form: Reals, vectors: Reals) -> Reals:
+    """For each piece, the root of a quadratic ``form`` in the direction of its vector."""
+    squares = np.einsum("pk,pkl,pl->p", vectors, form, vectors).clip(0)
+    return np.sqrt(squares / np.einsum("pk,pk->p", vectors, vectors).clip(TINY**2))
+
+
+class MotionCheck:
+    """The check of an iterate whose system has free motions.
+
+    Args:
+        state: The iterate.
+        residual: Its residual.
+        jacobian: The last one that led to it.
+        rtol: The tolerance that it has converged to, or ``None`` if it has not.
+    """
+
+    def __init__(
+        self, state: Iterate, residual: Residual, jacobian: Jacobian, rtol: float | None
+    ) -> None:
+        system, self._jacobian = state.system, jacobian
+        assert system.free is not None
+        self._state, self._free, self._verdict = state, system.free, system.free.verdict
+        self._motions, self._leeway = system.free.motions, system.free.leeway
+        self._net, self._drive = net_forces(state, residual.force), drive(state, residual, jacobian)
+        share = _PLAIN if rtol is None else max(_NO_FORCE, rtol)
+        self._negligible = share * self._drive.whole + self._drive.noise
+        self._converged, self._load = rtol is not None, gross(state, system.load)
+
+    @functools.cached_property
+    def _quadrature(self) -> Reals:
+        """For each piece, the net force that the quadrature of the load may have left."""
+        error = self._state.system.load_error()
+        return _NO_FORCE * self._load if error is None else 2 * gross(self._state, error)
+
+    def _force_on(self, span: Span) -> tuple[Reals, Reals]:
+        """The net force on a ``span``, and what the walls' normal stresses may add up to there."""
+        force, free = np.einsum("pkl,pl->pk", span, self._net), self._free
+        walls = _along(self._leeway.tilt.whole, force) * self._drive.whole
+        springs = _along(free.springs.whole, force) * self._drive.springs
+        return np.linalg.norm(force, axis=1), walls + springs
+
+    def _beyond(self, force: Reals, bound: Reals) -> Mask:
+        """Where a net ``force`` exceeds a ``bound``, and a small error of quadrature too."""
+        bound = bound + self._negligible
+        if ((force > bound) & (force <= bound + _NO_FORCE * self._load)).any():
+            return force > bound + np.minimum(self._quadrature, _NO_FORCE * self._load)
+        return force > bound
+
+    def removed(self, estimate: Callable[[], float]) -> None:
+        """Check that the removed motions carry no force, given the flow's error ``estimate``.
+
+        Raises:
+            RevisionError: If one does, and something resists it.
+            ValueError: If one does, and nothing resists it.
+        """
+        free, motions, (removed, loaded, speed_error) = self._free, self._motions, self._verdict
+        if is_empty(removed):
+            return
+        if self._state.system.assembler.listed_motions is not None:
+            self._listed(removed)
+            return
+        unheld = motions.below(removed, -free.unheld, -0.5)
+        unresisted = self._leeway.unresolved(unheld, free.tilt)
+        level = motions.below(unheld - unresisted, free.tilt.whole, _LEVEL**2)
+        groups = (removed - unheld, 0.0), (level, 1.0), (unheld - unresisted - level, _MESH_ERROR)
+        keep = 0 * removed
+        for span, share in groups:
+            force, stresses = self._force_on(span)
+            carries = self._beyond(force, share * stresses)
+            undecided = self._beyond(force, 0 * force) & ~carries
+            if share == _MESH_ERROR and self._converged and undecided.any():
+                share = min(estimate(), _MESH_ERROR)
+                carries = self._beyond(force, share * stresses)
+            keep += span * carries[:, None, None]
+            speed_error = np.maximum(speed_error, carries * share * stresses / force.clip(TINY))
+        if not is_empty(keep):
+            raise RevisionError(Verdict(removed - keep, loaded + keep, speed_error))
+        self._unresisted(unresisted)
+
+    def _load_on(self, span: Span) -> tuple[Reals, Reals]:
+        """Two measures of the net force on a ``span`` that leave out the viscous term.
+
+        The first is the work on the true motions, to which a gradient adds through the facets of a
+        curved wall. The second is that on the unknowns, where the pressure takes a gradient up.
+        """
+        state, system = self._state, self._state.system
+        now, tested = state.state(), system.discretisation.tested
+        forces = Forces.sum([system.applied, -system.forces([*system.walls, *system.added], now)])
+        true = self._motions.work(tested, forces.nodal[tested])
+        discrete = self._net + net_forces(state, system.force([system.viscous], now))
+        sizes = np.linalg.norm(np.einsum("pkl,npl->npk", span, [true, discrete]), axis=2)
+        return sizes[0], sizes[1]
+
+    def _unresisted(self, span: Span) -> None:
+        """Refuse a force on motions that at most the error of the mesh resists."""
+        force, stresses = self._force_on(span)
+        whole, curvature = self._drive.whole, self._leeway.curvature
+        facets = stresses + curvature * whole
+        if not self._beyond(force, _MESH_ERROR * facets).any():
+            return
+        true, discrete = self._load_on(span)
+        force = np.minimum(force, np.minimum(true, discrete))
+        if not (carries := self._beyond(force, _FACETS_SILENT * facets)).any():
+            return
+        inexact = facets > self._state.system.cells.tolerance * whole
+        doubt = _DOUBTFUL * whole * bool(self._state.system.added) + self._quadrature
+        # A gradient passes through the facets by less than their curvature.
+        unbalanced = (true > doubt + curvature * self._load) | (
+            force > doubt + _FACETS_MOST * facets
+        )
+        refused = carries & unbalanced
+        share = (force / (whole + force).clip(TINY))[refused if refused.any() else carries].max()
+        if refused.any():
+            keep = " If the walls do resist it, pass free_motions=[]." * bool(inexact.any())
+            raise ValueError(
+                "The boundary conditions leave a rigid motion free, and the load does work on it: "
+                f"its net force or torque is {100 * share:.3g}% of the forces that drive the flow, "
+                f"so there is no steady flow. Balance the load, or {_HOLD}.{keep}"
+            )
+        if self._converged:
+            warn(
+                "A free rigid motion was removed, and with it a net force or torque of "
+                f"{100 * share:.2g}% of the forces that drive the flow. A finer mesh or a higher "
+                f"quadrature_degree lowers that if the load is balanced. If it is not, {_HOLD}."
+            )
+
+    def _listed(self, span: Span) -> None:
+        force, whole = self._force_on(span)[0], self._drive.whole
+        if self._converged and (carries := self._beyond(force, _DOUBTFUL * whole)).any():
+            share = (force / (whole + force).clip(TINY))[carries].max()
+            warn(
+                "The motions that free_motions removes carry a net force or torque of "
+                f"{100 * share:.2g}% of the forces that drive the flow, and the flow is that "
+                "without it. Balance the load, or list fewer motions."
+            )
+
+    def kept(self) -> None:
+        """Check that the kept motions are well determined.
+
+        Raises:
+            RevisionError: If what holds one is lost in the error of its load.
+        """
+        state, free, (removed, loaded, speed_error) = self._state, self._free, self._verdict
+        if state.system.assembler.listed_motions is not None or not state.speed:
+            return
+        motions, held = self._motions, free.outside(self._leeway.possible, removed + loaded)
+        walls = (_MESH_ERROR * self._drive.whole) ** 2
+        holding = state.speed * self._jacobian.resistance
+
+        def lost_in(error: Reals) -> Span:
+            # Firmly held motions go first, as their squares would drown the others in round-off.
+            weak = motions.below(held, holding, error / _HELD + np.sqrt(walls))
+            form = (holding @ weak).mT @ (holding @ weak)
+            form -= walls[:, None, None] * self._leeway.tilt.whole
+            return free.removable(motions.below(weak, form, (error / _HELD) ** 2))
+
+        if not is_empty(lost_in(self._drive.noise + _NO_FORCE * self._load)):
+            lost = lost_in(self._drive.noise + np.minimum(self._quadrature, _NO_FORCE * self._load))
+            if not is_empty(lost):
+                raise RevisionError(Verdict(removed + lost, loaded, speed_error))
+        self._warn_of_hairs()
+        self._warn_of_facets(self._leeway.unresolved(held, self._leeway.tilt))
+
+    def _amounts(self, span: Span) -> Reals:
+        """The part of the flow in a ``span``, from its facet means: (pieces, motions)."""
+        system, pieces = self._state.system, self._motions.pieces
+        discretisation, cells = system.discretisation, system.cells
+        means = discretisation.facet_means(self._state.u).mean(axis=1)
+        values = self._motions.at(cells.corners.mean(axis=1), pieces.of_cell)
+        moments = pieces.sum(np.einsum("kci,ci,c->ck", values, means, cells.volumes))
+        return np.einsum("pkl,pl->pk", span, moments / pieces.volumes[:, None])
+
+    def _warn_of_hairs(self) -> None:
+        if not self._verdict.speed_error.any():
+            return
+        speeds = np.linalg.norm(self._amounts(self._verdict.loaded), axis=1)
+        if (self._verdict.speed_error * speeds > _SILENT * self._state.speed).any():
+            warn(
+                "A rigid motion is resisted only by a slight tilt of the boundary, so the error of "
+                f"the mesh may have set over {_SILENT:.0%} of its speed. List it in free_motions "
+                f"to remove it, or {_HOLD}."
+            )
+
+    def _warn_of_facets(self, span: Span) -> None:
+        """Warn if the facets of a smooth slip wall brake a motion about as much as its terms do."""
+        state, system = self._state, self._state.system
+        span = self._free.outside(span, self._leeway.exact)
+        if is_empty(span):
+            return
+        unknowns = system.discretisation.unknowns
+        motion = self._motions.combined(self._amounts(span)[:, None]).at_nodes(unknowns)[0]
+        motion = system.discretisation.conditions.constraints(unknowns).project(motion)
+        strain = system.strains(motion.ravel(), data=False)[0]
+        braking = state.comm.allreduce(state.viscous.energy(dot(strain, strain)))
+        if braking > _SILENT * (state.energy() + state.kinetic(state.u, self._jacobian)):
+            warn(
+                "The fluid slides along a curved slip wall almost as a rigid body, and the facets "
+                f"of that wall may brake it by over {_SILENT:.0%}. Refine the wall, or extrude its "
+                "mesh along the flow."
+            )
