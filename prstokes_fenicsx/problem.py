@@ -35,7 +35,7 @@ from prstokes_fenicsx.loads import Load, as_load
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import checked_degree
 from prstokes_fenicsx.nonlinear.controls import NONLINEAR_SOLVERS, Controls, Step
-from prstokes_fenicsx.postprocess.flow import start_from
+from prstokes_fenicsx.postprocess.flow import Flow, start_from
 from prstokes_fenicsx.postprocess.probes import FlowHolder, flow_of
 from prstokes_fenicsx.solution import Solution
 
@@ -143,7 +143,7 @@ class StokesProblem:
             )
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
-        self._options, self._origin = (density, extra, free_motions), cells.corners
+        self._options, self._origin = (density, extra, free_motions), cells
         self._build(discretise(cells, chosen, bcs, facet_tags, names, degree))
         self._groups = NamedTags(facet_tags, dict(names or {}))
 
@@ -195,18 +195,25 @@ class StokesProblem:
         with on_all_ranks(self._discretisation.comm):
             dt = checked_step(dt)
         self._follow_mesh()
-        origin = None if isinstance(previous, FlowHolder) else self._origin
-        step = BackwardStep(self._timeline(previous), dt, self._discretisation, origin)
+        discretisation, origin = self._discretisation, None
+        if isinstance(previous, FlowHolder):
+            timeline = self._timeline(previous)
+        elif discretisation.conditions.follows_mesh:
+            timeline = initial_timeline(previous, discretisation.smooth.moved(self._origin))
+        else:
+            timeline, origin = (
+                initial_timeline(previous, discretisation.smooth),
+                self._origin.corners,
+            )
+        step = BackwardStep(timeline, dt, discretisation, origin)
         return self._answers().after(step)
 
     def _answers(self) -> Answers:
         return Answers(self._assembler, self._linear, self._controls, self._groups)
 
-    def _timeline(self, previous: Solution | SavedState | FieldLike | None) -> Timeline:
+    def _timeline(self, previous: FlowHolder[Flow]) -> Timeline:
         """The levels that a step starts from, in the space of this method's conforming velocity."""
         smooth = self._discretisation.smooth
-        if not isinstance(previous, FlowHolder):
-            return initial_timeline(previous, smooth)
         flow = flow_of(previous)
         if flow.space.cells.msh is not smooth.cells.msh:
             raise ValueError(

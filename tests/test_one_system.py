@@ -72,10 +72,10 @@ def test_the_plain_flow_in_as_many_steps(case, kind, solver):
     [(20, 0.1, 1 / 3), (15, 0.1, 0.5), (30, 0.1, 1 / 3), (3000, 0.25, 0.5), (100, 0.1, 1)],
 )
 def test_a_plug_slides_at_the_same_speed_with_a_density(K, n, exponent):
-    """It has (u·∇)u = 0. Its strain is round-off, which leaves only three digits of the speed."""
+    """It has (u·∇)u = 0, and a strain that is round-off against its speed."""
     solution = plug(K, n, exponent, density=1e-3).solve()
-    assert solution.eval([[0.5, 0.5]])[0, 0] == pytest.approx(1, rel=3e-3)
-    assert solution.force([3, 4])[0] == pytest.approx(2, rel=1e-3)
+    assert solution.eval([[0.5, 0.5]])[0, 0] == pytest.approx(1, rel=1e-7)
+    assert solution.force([3, 4])[0] == pytest.approx(2, rel=1e-7)
 
 
 @pytest.mark.parallel

@@ -23,7 +23,8 @@ _CARRIES = 1e-6
 class FlowRates:
     """The constraints on the mean normal speed at the openings ``masks``.
 
-    Vectors are flat owned arrays of the unknowns.
+    Vectors are flat owned arrays of the unknowns. The rigid motions that are ``removed``, and those
+    that are ``kept`` and have no strain, carry what flux they can.
 
     Attributes:
         borders: The functionals that a linear solve must keep at zero. The others need no solve,
@@ -31,7 +32,12 @@ class FlowRates:
     """
 
     def __init__(
-        self, space: Space, given: GivenVelocity, masks: list[Mask], deflation: Deflation | None
+        self,
+        space: Space,
+        given: GivenVelocity,
+        masks: list[Mask],
+        removed: Deflation | None,
+        kept: Deflation | None,
     ) -> None:
         boundary, self._comm = given.conditions.boundary, space.comm
         areas = reduced(self._comm, [boundary.areas[mask].sum() for mask in masks])
@@ -46,23 +52,29 @@ class FlowRates:
         self._means = np.array([on_facets(mask, vectors) for mask in masks]) / areas[:, None]
         # The carriers are fields whose mean speed is one at their own opening and zero elsewhere.
         self._carriers = np.array([on_facets(mask, boundary.normals) for mask in masks])
-        self.borders = self._means
-        if deflation is not None:
-            touched = given.conditions.touches(np.any(masks, axis=0))
-            self._use_motions(deflation, deflation.motions(np.flatnonzero(touched)))
+        touched, first = np.flatnonzero(given.conditions.touches(np.any(masks, axis=0))), 0
+        if removed is not None:
+            self._carriers = np.array([removed(row) for row in self._carriers])
+            first = self._carry_with(removed.motions(touched), 0)
+        # A force that is left on a weakly held motion would pass for a large residual.
+        if kept is not None and first < len(masks):
+            self._carry_with(kept.motions(touched), first)
+        fluxes = reduced(self._comm, self._carriers @ self._means.T)
+        self._carriers = agreed(self._comm, np.linalg.inv(fluxes)) @ self._carriers
+        self.borders = self._means[first:]
 
-    def _use_motions(self, deflation: Deflation, motions: Reals) -> None:
-        """Combine the constraints so that free motions carry the first, and none of the others."""
-        comm = self._comm
-        factors = np.linalg.svd(reduced(comm, self._means @ motions.T))
-        mixtures, sizes, axes = (agreed(comm, factor) for factor in factors)
+    def _carry_with(self, motions: Reals, first: int) -> int:
+        """Combine the constraints from ``first`` on, so that ``motions`` carry only the earlier.
+
+        Returns how many of them they carry.
+        """
+        factors = np.linalg.svd(reduced(self._comm, self._means[first:] @ motions.T))
+        mixtures, sizes, axes = (agreed(self._comm, factor) for factor in factors)
         count = int((sizes > _CARRIES).sum())
-        self._speeds, self._means = mixtures.T @ self._speeds, mixtures.T @ self._means
-        carriers = np.array([deflation(row) for row in mixtures.T @ self._carriers])
-        carriers[:count] = axes[:count] @ motions
-        inverse = agreed(comm, np.linalg.inv(reduced(comm, carriers @ self._means.T)))
-        self._carriers = inverse @ carriers
-        self.borders = self._means[count:]
+        for rows in (self._speeds, self._means, self._carriers):
+            rows[first:] = mixtures.T @ rows[first:]
+        self._carriers[first : first + count] = axes[:count] @ motions
+        return count
 
     def imposed(self, u: Reals) -> Reals:
         """A velocity, changed so that it has the given fluxes."""

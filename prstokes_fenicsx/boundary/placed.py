@@ -202,6 +202,11 @@ class BoundaryConditions:
                 friction = Material(Friction(bc.friction, bc.exponent), cells, symmetric=False)
                 self.wall_laws.append(WallLaw(mask, friction, normal=False))
 
+    @property
+    def follows_mesh(self) -> bool:
+        """Whether a wall moves with the mesh."""
+        return any(field is None for _, field in self.velocities + self.moving)
+
     def touches(self, mask: Mask) -> Mask:
         """For each piece, whether it has one of the selected facets."""
         return self.pieces.sum(mask.astype(float), self.pieces.of_cell[self.boundary.cell]) > 0

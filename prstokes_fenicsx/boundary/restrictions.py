@@ -27,7 +27,7 @@ class Restrictions:
         self._conditions = conditions = given.conditions
         self._constraints, self.deflate = conditions.constraints(space), deflate
         masks = conditions.constrained
-        self.rates = FlowRates(space, given, masks, deflate) if masks else None
+        self.rates = FlowRates(space, given, masks, deflate, rigid) if masks else None
 
     def admissible(self, u: Reals) -> Reals:
         """A velocity, made a correction."""

@@ -14,6 +14,7 @@ from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.petsc import multiply
 from prstokes_fenicsx._base.rows import sum_by
 from prstokes_fenicsx._base.types import Names, Reals
+from prstokes_fenicsx.boundary.deflation import Deflation, deflation_along
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.boundary.given import GivenVelocity
 from prstokes_fenicsx.boundary.leeway import Leeway
@@ -118,6 +119,14 @@ class Discretisation:
             return None
         leeway = Leeway(self.conditions, self.p1, self.motions)
         return None if is_empty(leeway.possible) else leeway
+
+    @cached_property
+    def strainless(self) -> Deflation | None:
+        """What takes from the unknowns the allowed motions that have no strain, if any."""
+        if self.leeway is None or is_empty(self.leeway.exact):
+            return None
+        constraints = self.conditions.constraints(self.unknowns)
+        return deflation_along(self.motions.within(self.leeway.exact), constraints)
 
     def _smoothing(self) -> PETSc.Mat:
         if self._smoothing_matrix is None:

@@ -110,7 +110,7 @@ class FreeMotions:
         assert discretisation.leeway is not None
         self.leeway = leeway = discretisation.leeway
         self._conditions, self.motions = discretisation.conditions, leeway.motions
-        self._unknowns = discretisation.unknowns
+        self._discretisation = discretisation
         rubbing, stiff = np.zeros((2, discretisation.boundary.count), dtype=bool)
         for wall in walls:
             (stiff if wall.normal else rubbing)[wall.mask] = wall.resists()
@@ -155,7 +155,9 @@ class FreeMotions:
         """What takes from a velocity the kept motions that have no strain, if there are any."""
         if is_empty(self._rigid):
             return None
-        constraints = self._conditions.constraints(self._unknowns)
+        if is_empty(self.verdict.removed):
+            return self._discretisation.strainless
+        constraints = self._conditions.constraints(self._discretisation.unknowns)
         return deflation_along(self.motions.within(self._rigid), constraints)
 
     def resistance(self, walls: Mapping[Wall, Tangent], mass: Reals) -> Reals:

@@ -129,8 +129,8 @@ class BackwardStep:
         timeline: Where the step starts.
         dt: Its length.
         discretisation: The method on the mesh of the new time.
-        origin: The cells' corners at time zero, if the step starts from a field. That is known
-            everywhere, so it is taken on the new mesh, and only the boundary counts as moving.
+        origin: The cells' corners at time zero, if the step starts from a field that was taken
+            on the new mesh. Only the boundary then counts as moving.
 
     Attributes:
         time: The new time.

@@ -16,6 +16,7 @@ from prstokes_fenicsx.boundary.motions import is_empty
 from prstokes_fenicsx.boundary.restrictions import Restrictions
 from prstokes_fenicsx.equations.anchor import restrained
 from prstokes_fenicsx.equations.assembler import VISCOUS_DEGREE, Assembler
+from prstokes_fenicsx.equations.deformation import deformation
 from prstokes_fenicsx.equations.extra import Extra
 from prstokes_fenicsx.equations.free_motions import FreeMotions, Verdict, listed_span
 from prstokes_fenicsx.equations.terms import AddedTerm, Forces, LawTerm, State, Term, TimeDerivative
@@ -75,6 +76,7 @@ class System:
             self.added.append(Extra(assembler.extra, anchor))
         self.linear = all(term.linear for term in self.added)
         self.lift = self.given.lift(discretisation.unknowns).ravel()
+        self._deformation = deformation(discretisation, self.given)
         rigid = self.free.rigid_part() if self.free else None
         self.restrictions = Restrictions(
             discretisation.unknowns, self.given, self._deflation(), rigid
@@ -140,18 +142,12 @@ class System:
     def strains(self, u: Reals, data: bool) -> list[Reals]:
         """Q of each of the :attr:`laws`."""
         velocity = self.velocity(u, data)
-        bent = self.velocity(self._deformation(u), data) if self.restrictions.rigid else velocity
+        bent = (
+            velocity
+            if self._deformation is None
+            else self.velocity(self._deformation(u, data), False)
+        )
         return [self.viscous.strain(bent, data), *(w.strain(velocity, data) for w in self.walls)]
-
-    def _deformation(self, u: Reals) -> Reals:
-        """``u`` without a rigid motion, whose round-off would pass for a strain that stays."""
-        rigid = self.restrictions.rigid
-        if rigid is None:
-            return u
-        conditions = self.discretisation.conditions
-        has_data = self.given.speed and (conditions.velocities or conditions.moving)
-        held = u - self.constraints.project(u.copy()).ravel() if has_data else 0.0
-        return self.constraints.project(rigid(u)).ravel() + held
 
     def forces(self, terms: Iterable[Term], state: State, whole: bool = False) -> Forces:
         """The sum of some ``terms``, on the spaces that they test with."""
@@ -194,9 +190,10 @@ class System:
         product = added.matrix() @ self.velocity(du, data=False)(space).ravel()
         return self.on_unknowns(Forces({space: space.summed(product.reshape(-1, space.dim))}))
 
-    def divergence(self, u: Reals) -> Reals:
-        """Bu, the net inflow of each cell."""
-        means = self.discretisation.facet_means(self._deformation(u))
+    def divergence(self, u: Reals, data: bool) -> Reals:
+        """Bu, the net inflow of each cell, for a flow with the ``data`` or a correction."""
+        u = u if self._deformation is None else self._deformation(u, data)
+        means = self.discretisation.facet_means(u)
         return -np.einsum("cfi,cfi->c", self.cells.facet_vectors, means)
 
     def gradient(self, p: Reals) -> Reals:

@@ -19,7 +19,7 @@ from prstokes_fenicsx._base.types import Reals
 
 #: The accuracy of a new response, which is enough to tell how much of it a solution needs.
 _FIRST_ACCURACY = 1e-2
-#: A response's error is taken to be this many times its residual, which misses smooth errors.
+#: A response's error is taken to be this many times its residual.
 _DOUBT = 3
 #: A solve is repeated if it is this much larger than what the responses leave of it.
 _CANCELLATION = 5
@@ -93,5 +93,8 @@ class Bordering:
         share = allowed / np.sqrt(len(amounts))
         for border, response, amount in zip(self._borders, self._responses, amounts, strict=True):
             residual = plain.residual(border, response)
-            if _DOUBT * abs(amount) * plain.norm(residual) > share:
+            # The norm misses smooth errors, above all one in the size of the response itself.
+            miss, own = reduced(self._comm, [response @ residual, response @ border])
+            error = max(_DOUBT * plain.norm(residual), abs(miss) / np.sqrt(abs(own)))
+            if abs(amount) * error > share:
                 response += plain.solve(residual, 0.0, share / abs(amount))

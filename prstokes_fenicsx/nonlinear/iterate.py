@@ -18,8 +18,8 @@ from prstokes_fenicsx.linear.solver import LinearSolver
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.nonlinear.strain_state import StrainState, TensorStrainState
 
-#: Once the strain has shrunk by this factor, it is computed anew: the round-off that it has kept
-#: from its larger past would begin to show.
+#: Once the strain or the pressure has shrunk by this factor, what is updated with it is computed
+#: anew: the round-off that it has kept from its larger past would begin to show.
 _SHRUNK = 1e-3
 #: A term at rest takes this share of the flow's largest rate for its typical strain. That is small
 #: enough to leave any flow alone, and keeps the law away from its singularity.
@@ -59,13 +59,14 @@ class Iterate:
         self.system, self.comm = system, system.comm
         self._measures = reduced(self.comm, [term.weights.sum() for term in system.laws])
         self.p, self._load = np.zeros(system.cells.count), system.load.copy()
+        self._largest_pressure = 0.0
         self.place(system.lift if u is None else u)
         if p is not None:
             self.add_pressure(p)
 
     def place(self, u: Reals) -> None:
         """Set the velocity."""
-        self.u, self._inflow = u, self.system.divergence(u)
+        self.u, self._inflow = u, self.system.divergence(u, data=True)
         pairs = zip(self.system.laws, self.system.strains(u, data=True), strict=True)
         self.points = [
             (StrainState if t.law.isotropic else TensorStrainState)(t, Q) for t, Q in pairs
@@ -88,7 +89,7 @@ class Iterate:
     def move(self, du: Reals, strains: Sequence[Reals], length: float) -> None:
         """Add ``length`` times a correction, whose ``strains`` are known."""
         self.u = self.u + length * du
-        self._inflow += length * self.system.divergence(du)
+        self._inflow += length * self.system.divergence(du, data=False)
         for part, strain in zip(self.points, strains, strict=True):
             part.move(strain, length)
         self._measure()
@@ -101,7 +102,15 @@ class Iterate:
     def add_pressure(self, dp: Reals) -> None:
         """Add a correction to the pressure."""
         self.p += dp
-        self._load -= self.system.gradient(dp)
+        size = largest(self.comm, np.abs(self.p))
+        if size < _SHRUNK * self._largest_pressure:
+            self._load, self._largest_pressure = (
+                self.system.load - self.system.gradient(self.p),
+                0.0,
+            )
+        else:
+            self._load -= self.system.gradient(dp)
+        self._largest_pressure = max(self._largest_pressure, size)
         # On a slip wall a large gradient leaves round-off along the normal, which no flow answers.
         self.system.constraints.project(self._load)
 

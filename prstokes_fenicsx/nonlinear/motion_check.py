@@ -23,6 +23,8 @@ from prstokes_fenicsx.nonlinear.iterate import Iterate, Residual
 #: A net force below this share of the driving forces counts as none. Quadrature may leave as much
 #: of the whole load, which is then checked with a finer rule.
 _NO_FORCE = 1e-6
+#: Convection through the facets of a wall, and the stabilisation of inflow, leave more.
+_NO_FORCE_WITH_INERTIA = 1e-3
 #: A net force below this share of them may come from an added term, such as the stabilisation of
 #: inflow. It is removed with a warning, and a larger one is refused.
 _DOUBTFUL = 0.05
@@ -76,7 +78,8 @@ class MotionCheck:
         self._state, self._free, self._verdict = state, system.free, system.free.verdict
         self._motions, self._leeway = system.free.motions, system.free.leeway
         self._net, self._drive = net_forces(state, residual.force), drive(state, residual, jacobian)
-        share = _PLAIN if rtol is None else max(_NO_FORCE, rtol)
+        share = _NO_FORCE if system.inertia is None else _NO_FORCE_WITH_INERTIA
+        share = _PLAIN if rtol is None else max(share, rtol)
         self._negligible = share * self._drive.whole + self._drive.noise
         self._converged, self._load = rtol is not None, gross(state, system.load)
 

@@ -41,6 +41,11 @@ _LINEAR_SHARE, _RESIDUAL_SHARE = 0.3, 5
 _STRESS_SHARE = 30
 #: If the forces are out of balance, the tolerance falls by this factor, down to round-off.
 _TIGHTER, _LEAST_RTOL = 1e-2, 1e-15
+#: After this many steps without a smaller change, the linear solves are taken to miss errors, as
+#: behind a stiff plug in a thin channel. Their tolerances then fall likewise, by at most so much.
+_DISTRUST_AFTER, _LEAST_TRUST = 4, 1e-6
+#: The factor by which Newton's method lowers the change in so many steps, even far from the flow.
+_PROGRESS = 0.9
 #: The linear solves are idle if the residual is this many times the change, so many times in a row.
 _IDLE, _IDLE_STEPS = 1e3, 5
 #: A Newton step that must be shorter than this is too far from any solution.
@@ -126,7 +131,7 @@ class Iteration:
         solved = newtonian_start(self.state, self._linear)
         self._change = 0.0 if solved else 1.0
         self._record("start", 1.0)
-        if not (solved or self._system.added) and self.state.is_rigid():
+        if not (solved or self._system.added) and not any(p.scale for p in self.state.points):
             raise IterationError(
                 "The linear solves left a loaded fluid at rest. Try fewer petsc_options."
             )
@@ -150,7 +155,7 @@ class Iteration:
         """
         self.state, final = state, _final_floor(self._controls.rtol)
         self._strength, self._linear_laws = strength, state.has_linear_laws()
-        self._change, self._changes = 1.0, [1.0]
+        self._change, self._changes, self._trust = 1.0, [1.0], 1.0
         level, relaxed, first_scale = math.inf, False, state.viscous.reference
         while self._change > tolerance or not tolerance:
             first, settled = len(self._changes) == 1, self._change <= self._rtol
@@ -183,6 +188,10 @@ class Iteration:
             self._record("newton" if newton else "kacanov", length)
             self._changes.append(self._change)
             waited = len(self._changes) - 2 - np.argmin(self._changes[1:])
+            recent, earlier = self._changes[-_DISTRUST_AFTER:], self._changes[1:-_DISTRUST_AFTER]
+            progress = _PROGRESS if newton else 1.0
+            if not self.strong and earlier and min(recent) > progress * min(earlier):
+                self._trust = max(_TIGHTER * self._trust, _LEAST_TRUST)
             if self.strong and waited > _PATIENCE and self._change > _NEAR:
                 raise StallError("The corrections do not shrink.")
 
@@ -288,7 +297,8 @@ class Iteration:
         state, system, tangents = self.state, self._system, self._linearise(newton)
         size, viscous_size = self._sizes(residual)
         floor = _LINEAR_SHARE * self._rtol * viscous_size
-        du, dp = self._linear.solve(residual.force, residual.inflow, self._accuracy(newton), floor)
+        accuracy, floor = self._trust * self._accuracy(newton), self._trust * floor
+        du, dp = self._linear.solve(residual.force, residual.inflow, accuracy, floor)
         strains = system.strains(du, data=False)
         norm = self._norm(du, strains)
         change = norm / size if size else float(norm > 0)

@@ -9,9 +9,11 @@ import numpy as np
 from prstokes_fenicsx._base.line_search import step_length
 from prstokes_fenicsx._base.parallel import anywhere, largest, total
 from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.equations.system import System
 from prstokes_fenicsx.equations.terms import Tangent
 from prstokes_fenicsx.fields.material import dot
 from prstokes_fenicsx.linear.solver import LinearSolver
+from prstokes_fenicsx.nonlinear.balance import drive
 from prstokes_fenicsx.nonlinear.iterate import WEAK, Iterate, force_noise
 
 #: The relative errors of the two flows. The first is measured against the far rougher lift.
@@ -69,6 +71,15 @@ def _boundary_flow(state: Iterate, linear: LinearSolver, frozen: list[Tangent]) 
     return p
 
 
+def _size(system: System, force: Reals) -> float:
+    """The sum of the sizes of a ``force``, without what openings and removed motions take up.
+
+    It has no viscosity in it, which at the start may be wrong by many orders.
+    """
+    force, deflate = system.restrictions.without_openings(force), system.restrictions.deflate
+    return total(system.comm, np.abs(deflate(force, True) if deflate else force))
+
+
 def _add_load(
     state: Iterate,
     linear: LinearSolver,
@@ -93,7 +104,8 @@ def _add_load(
     drag = max(total(comm, du @ system.response(linear.jacobian.added, du)), 0.0)
     triples = zip(system.laws, frozen, strains, strict=True)
     work = drag + total(comm, [(term.weights * c.nu) @ dot(s, s) for term, c, s in triples])
-    if math.sqrt(work) > force_noise(system.cells) * linear.pressure_norm(dp):  # Else a gradient.
+    noise = force_noise(system.cells) * total(comm, np.abs(load))
+    if _size(system, load - system.gradient(dp)) > noise:  # Else it is a gradient.
         state.relax(_FLOOR)
         power = state.power(strains)
         rest = power(0.0)
@@ -108,9 +120,14 @@ def _add_load(
 
 def _unbalanced(state: Iterate, linear: LinearSolver) -> Reals | None:
     """The force that the pressure leaves in a flow without strain, unless that is round-off."""
-    force, _, added = state.residual(frozen=[Tangent(0 * part.t) for part in state.points])
-    size = linear.pressure_norm(state.p) + linear.norm(state.system.load, 0 * state.p)
-    balanced = linear.norm(force, 0 * state.p) <= _BALANCE * size + state.noise(linear, added)
+    state.relax(_FLOOR)
+    residual = state.residual(frozen=[Tangent(0 * part.t) for part in state.points])
+    force = residual.force
+    system, forces = state.system, drive(state, residual, linear.jacobian)
+    balanced = (
+        _size(system, force)
+        <= _BALANCE * total(state.comm, np.abs(system.load)) + forces.noise.sum()
+    )
     return None if balanced else force
 
 

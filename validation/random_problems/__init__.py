@@ -1,0 +1,1 @@
+"""Small random problems, each posed again in ways that must not change its answer."""

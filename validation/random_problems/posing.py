@@ -1,0 +1,261 @@
+"""One way to pose a recipe, and its answer in the recipe's own units and axes."""
+
+import tempfile
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+import prstokes_fenicsx as prs
+from random_problems.channels import channel
+from random_problems.recipes import Recipe
+
+#: A term of this size against the others is negligible.
+NEGLIGIBLE = 1e-12
+
+#: The changes that must not matter.
+CHANGES = (
+    *("units", "rotation", "frame", "gradient", "density", "extra", "friction"),
+    *("preconditioner", "ranks", "restart"),
+)
+
+
+class Answer(NamedTuple):
+    """What is compared: three quantities at the cells' centroids, and the force on each face."""
+
+    velocity: NDArray
+    pressure: NDArray
+    shear: NDArray
+    forces: NDArray
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The speed and the stress of a recipe's creeping flow, once that is known.
+
+    ``density`` is that of the Reynolds number one.
+    """
+
+    speed: float = 0.0
+    stress: float = 1.0
+    density: float = 0.0
+
+
+class Posing:
+    """A recipe with some ``changes``. Without ``scales`` it is the creeping flow."""
+
+    def __init__(
+        self, recipe: Recipe, changes: frozenset[str], scales: Scales, comm: MPI.Comm
+    ) -> None:
+        self.recipe, self.changes, self.scales = recipe, changes, scales
+        self.channel, dim = channel(recipe), recipe.dim
+        self.comm = comm if "ranks" in changes else MPI.COMM_SELF
+        random = np.random.default_rng([recipe.seed, 1])
+        units = (10 ** random.uniform([-6, -6, -3], [6, 12, 9])).tolist()
+        self.length, self.time, self.stress = units if "units" in changes else (1.0, 1.0, 1.0)
+        self.speed = self.length / self.time
+        turn = np.linalg.qr(random.normal(size=(dim, dim)))[0]
+        self.turn, self.origin = (
+            (turn, 3 * turn[0]) if "rotation" in changes else (np.eye(dim), np.zeros(dim))
+        )
+        self.frame = 2 * scales.speed * ("frame" in changes)
+        self.weight = 10 ** random.uniform(0, 4) * scales.stress * ("gradient" in changes)
+        self.order = (
+            random.permutation(len(self.channel.cells)) if "ranks" in changes else slice(None)
+        )
+        self.density = scales.density * (recipe.reynolds or NEGLIGIBLE * ("density" in changes))
+        self.steps = np.array(recipe.steps if self.density else ()) * (
+            self.density * scales.speed * recipe.height / scales.stress
+        )
+        self.travelled = 0.0
+
+    def placed(self, x: NDArray) -> NDArray:
+        """Where points of the recipe lie now."""
+        along = np.eye(self.recipe.dim)[0]
+        return self.length * ((x + self.travelled * along) @ self.turn.T + self.origin)
+
+    def _unplaced(self, x: NDArray) -> NDArray:
+        return (x / self.length - self.origin) @ self.turn - self.travelled * np.eye(x.shape[1])[0]
+
+    def potential(self, x: Any) -> Any:
+        """That of the gradient force: periodic, and uniform on an opening with a flow rate."""
+        s = x[0] if "rate" in self.recipe.faces else x[1] / self.recipe.height
+        return self.weight * (s + s * s / 2)
+
+    def _mean_potential(self, corners: NDArray) -> NDArray:
+        """Its mean over simplices, which this rule gives exactly for a quadratic."""
+        count = corners.shape[1]
+        at_corners = self.potential(corners.T).mean(axis=0)
+        return (at_corners + count * self.potential(corners.mean(axis=1).T)) / (count + 1)
+
+    def meshed(self) -> tuple[mesh.Mesh, mesh.MeshTags]:
+        """The mesh, with the tag k + 1 on the face k."""
+        dim, own = self.recipe.dim, slice(None if self.comm.rank == 0 else 0)
+        element = basix.ufl.element(
+            "Lagrange", ["triangle", "tetrahedron"][dim - 2], 1, shape=(dim,)
+        )
+        cells, x = self.channel.cells[self.order], self.placed(self.channel.x)
+        msh = mesh.create_mesh(self.comm, cells[own], ufl.Mesh(element), x[own])
+        msh.topology.create_connectivity(dim - 1, dim)
+        facets = mesh.exterior_facet_indices(msh.topology)
+        vertices = msh.geometry.input_global_indices[
+            mesh.entities_to_geometry(msh, dim - 1, facets)
+        ]
+        faces = self.channel.faces[vertices].all(axis=1).argmax(axis=1).astype(np.int32)
+        tags = mesh.meshtags(msh, dim - 1, facets, faces + 1)
+        joined = [axis for axis in range(dim) if self.recipe.faces[2 * axis] == "periodic"]
+        if not joined:
+            return msh, tags
+        shifts = self.length * (self.turn * self.channel.lengths).T[joined]
+        periodic = prs.periodic_mesh(msh, shifts, tags)
+        return periodic.mesh, periodic.facet_tags
+
+    def _law(self, x: Any) -> Any:
+        recipe, time = self.recipe, self.time
+        n, K = recipe.n, recipe.consistency * self.stress * time**recipe.n
+        rate = recipe.consistency ** (-1 / n) / time  # The stress is about one there.
+        if recipe.law == "carreau":
+            eta = K * (rate / 10) ** (n - 1)
+            return prs.CarreauYasuda(eta, 1e-3 * eta, 10 / rate, n)
+        if recipe.law == "yield":
+            return prs.HerschelBulkley(K, n, 0.1 * self.stress, 1e3 / rate)
+        if recipe.law == "rough":
+            return prs.Newtonian(
+                K * 1e3 ** (1 + ufl.sin(2 * np.pi * x[0]) * ufl.cos(3 * x[1] / recipe.height))
+            )
+        return prs.PowerLaw(K, n)
+
+    def _condition(self, face: int, x: Any, normal: Any) -> Any:
+        recipe, kind, tag = self.recipe, self.recipe.faces[face], face + 1
+        along, speed = ufl.as_vector(self.turn[:, 0]), self.speed * recipe.sliding
+        frame, potential = self.speed * self.frame * along, self.stress * self.potential(x)
+        moves = None if not self.frame else "mesh" if len(self.steps) else frame
+        drive = self.stress / recipe.height * (face == 0 and recipe.is_held)
+        friction = self.stress / speed**recipe.exponent, recipe.exponent
+        if kind == "slip":
+            fastest = self.speed * self.scales.speed
+            faint = NEGLIGIBLE * self.stress * self.scales.stress / fastest if fastest else 0
+            return prs.Slip(tag, faint if "friction" in self.changes else 0, velocity=moves)
+        if kind in ("friction", "belt"):
+            driven = kind == "belt" and recipe.shape == "box"
+            return prs.Slip(tag, *friction, velocity=frame + speed * along if driven else moves)
+        if kind == "wall" or (kind == "lid" and recipe.shape == "bent"):
+            return None if moves is None else prs.Velocity(moves, tag)
+        if kind in ("lid", "inflow"):
+            profile = ufl.sin(np.pi * x[0]) ** 2 if kind == "lid" else 1
+            return prs.Velocity(frame + speed * profile * along, tag)
+        if kind == "pressure":
+            return prs.Pressure(potential + drive, tag)
+        if kind == "rate":
+            area = self.channel.facets(face)[1][:, 0].sum()
+            flux = np.sign(area) * recipe.sliding * recipe.height + self.frame * area
+            return prs.FlowRate(flux * self.speed * self.length ** (recipe.dim - 1), tag)
+        stiffness = self.stress / speed * (kind == "stiffness")
+        pull = normal * (stiffness * ufl.dot(frame, normal) - potential)
+        return prs.Traction(pull, tag, stiffness or 0)
+
+    def problem(self, msh: mesh.Mesh, tags: mesh.MeshTags) -> prs.StokesProblem:
+        """The problem on a mesh."""
+        recipe, dim, turn = self.recipe, self.recipe.dim, ufl.as_matrix(self.turn)
+        self._shift = fem.Constant(msh, self.travelled)
+        x = turn.T * (ufl.SpatialCoordinate(msh) / self.length - ufl.as_vector(self.origin))
+        x = x - self._shift * ufl.unit_vector(0, dim)
+        # Unless something holds the channel, the load has no net force along it.
+        stir = ufl.sin(2 * np.pi * x[0]) * (x[1] / recipe.height - 0.5)
+        up = 0.3 * ufl.cos(2 * np.pi * x[0])
+        f = ufl.as_vector([1 + stir if recipe.is_held else 0, up, 0][:dim]) / recipe.height
+        gradient = ufl.grad(self.stress * self.potential(x)) if self.weight else 0 * f
+        faces = [face for face, kind in enumerate(recipe.faces) if kind != "periodic"]
+        bcs = [self._condition(face, x, ufl.FacetNormal(msh)) for face in faces]
+
+        def faint_drag(u: Any, v: Any, dx: ufl.Measure, ds: ufl.Measure) -> ufl.Form:
+            size = self.stress * self.scales.stress / (self.speed * self.scales.speed) ** 2
+            drag = fem.Constant(msh, NEGLIGIBLE * size / self.length)
+            return drag * ufl.sqrt(ufl.dot(u, u)) * ufl.dot(u, v) * dx
+
+        return prs.StokesProblem(
+            msh,
+            self._law(x),
+            method=recipe.method,
+            f=self.stress / self.length * (turn * f) + gradient,
+            bcs=[bc for bc in bcs if bc is not None],
+            facet_tags=tags,
+            density=self.density * self.stress / self.speed**2,
+            extra=faint_drag if "extra" in self.changes else None,
+            preconditioner="amg" if "preconditioner" in self.changes else "cholesky",
+        )
+
+    def _reloaded(self, solution: prs.Solution) -> tuple[prs.StokesProblem, Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            path = self.comm.bcast(f"{folder}/state.h5")
+            solution.save(path)
+            state = prs.load(path, self.comm)
+            self.comm.barrier()
+        return self.problem(state.mesh, state.facet_tags), state
+
+    def solve(self) -> prs.Solution:
+        """The steady flow, or that after the steps."""
+        msh, tags = self.meshed()
+        problem = self.problem(msh, tags)
+        if not len(self.steps):
+            solution = problem.solve()
+            if "restart" in self.changes:
+                problem, state = self._reloaded(solution)
+                solution = problem.solve(state)
+            return solution
+        velocity = self.speed * self.frame * self.turn[:, 0]
+        flow = tuple(velocity)
+        for number, dt in enumerate(self.steps, 1):
+            if "restart" in self.changes and number == len(self.steps):
+                problem, flow = self._reloaded(flow)
+                msh = flow.mesh
+            self.travelled += self.frame * dt
+            self._shift.value = self.travelled
+            msh.geometry.x[:, : self.recipe.dim] += self.time * dt * velocity
+            flow = problem.step(flow, self.time * dt)
+        return flow
+
+    def _shear(self, solution: prs.Solution, centroids: NDArray) -> NDArray:
+        msh, dim = solution.mesh, self.recipe.dim
+        stress, count = solution.wall_shear_stress(None), msh.topology.index_map(dim).size_local
+        values = stress.x.array.reshape(-1, dim)[stress.function_space.dofmap.list[:count]]
+        middles = msh.geometry.x[msh.geometry.dofmaps[0][:count], :dim].mean(axis=1)
+        shear = np.zeros_like(centroids)
+        shear[KDTree(centroids).query(self._unplaced(middles))[1]] = values.mean(axis=1)
+        return self.comm.allreduce(shear) @ self.turn / self.stress
+
+    def measured(self, solution: prs.Solution) -> Scales:
+        """The scales of the plain creeping flow. Its softest part sets the Reynolds number."""
+        answer, height = self.answer(solution), self.recipe.height
+        speed = float(np.abs(answer.velocity).max())
+        stress = float(max(np.abs(answer.shear).max(), np.abs(answer.pressure).max() * height))
+        least = solution.eval(self.channel.x[self.channel.cells].mean(axis=1), "viscosity").min()
+        return Scales(speed, stress, float(min(stress / speed, least / height) / speed))
+
+    def answer(self, solution: prs.Solution) -> Answer:
+        """The quantities of a ``solution``, with the changes taken back."""
+        recipe, mesh_ = self.recipe, self.channel
+        corners = mesh_.x[mesh_.cells]
+        points, potential = self.placed(corners.mean(axis=1)), self._mean_potential(corners)
+        closed = not {"pressure", "traction", "stiffness"} & set(recipe.faces)
+        level = closed * potential @ mesh_.volumes / mesh_.volumes.sum()
+        forces = []
+        for face in (face for face, kind in enumerate(recipe.faces) if kind != "periodic"):
+            facets, vectors = mesh_.facets(face)
+            force = (
+                solution.force(face + 1) @ self.turn / self.stress / self.length ** (recipe.dim - 1)
+            )
+            forces.append(force - (self._mean_potential(facets) - level) @ vectors)
+        return Answer(
+            solution.eval(points) @ self.turn / self.speed - self.frame * np.eye(recipe.dim)[0],
+            solution.eval(points, "pressure") / self.stress - potential + level,
+            self._shear(solution, corners.mean(axis=1)),
+            np.array(forces),
+        )

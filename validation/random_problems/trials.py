@@ -1,0 +1,86 @@
+"""Pose a seed's problem in several ways, and compare the answers."""
+
+import warnings
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+import prstokes_fenicsx as prs
+from random_problems.posing import CHANGES, Answer, Posing, Scales
+from random_problems.recipes import Recipe, draw
+
+#: The share of the largest speed, or of the largest stress, by which two answers may differ.
+TOLERANCE = 1e-3
+
+
+class Outcome(NamedTuple):
+    """How a seed ends: "right", "warning", "error" or "wrong", and why if not "right"."""
+
+    kind: str
+    reason: str = ""
+
+
+def harmless(recipe: Recipe) -> list[str]:
+    """The changes that must not matter to this recipe."""
+    openings = {"pressure", "rate"} & set(recipe.faces)
+    matter = {
+        # A frame moves the gauge of a free motion, the walls of a steady flow with inertia, and
+        # the fluid along a slanted opening.
+        "frame": not recipe.is_held
+        or (recipe.reynolds and not recipe.steps)
+        or (recipe.shape == "bent" and openings),
+        "gradient": recipe.method == "standard",
+    }
+    return [change for change in CHANGES if not matter.get(change)]
+
+
+def differences(answer: Answer, plain: Answer) -> dict[str, float]:
+    """By how much each quantity differs. Pressure and shear are each held against the larger."""
+    stress = max(np.abs(plain.pressure).max(), np.abs(plain.shear).max())
+    sizes = np.abs(plain.velocity).max(), stress, max(np.abs(plain.shear).max(), stress / 100), None
+    return {
+        name: float(
+            f"{np.abs(new - old).max() / (size or max(np.abs(old).max(), stress / 100)):.1e}"
+        )
+        for name, new, old, size in zip(Answer._fields, answer, plain, sizes, strict=True)
+    }
+
+
+def _compared(
+    recipe: Recipe, mixtures: list[frozenset[str]], comm: MPI.Comm, caught: list
+) -> Outcome:
+    posing = Posing(recipe, frozenset(), Scales(), comm)
+    scales = posing.measured(solution := posing.solve())
+    if recipe.reynolds:
+        caught.clear()
+        posing = Posing(recipe, frozenset(), scales, comm)
+        solution = posing.solve()
+    plain = posing.answer(solution)
+    warned, outcome = len(caught), Outcome("right")
+    for changes in mixtures:
+        del caught[warned:]
+        posing = Posing(recipe, changes, scales, comm)
+        found = differences(posing.answer(posing.solve()), plain)
+        if caught:
+            outcome = Outcome("warning", str(caught[-1].message))
+        # A warning that both have excuses nothing, as the same flow must come of it.
+        if len(caught) <= 2 * warned and not max(found.values()) <= TOLERANCE:
+            return Outcome("wrong", f"{sorted(changes)} changed the answer by {found}")
+    return outcome
+
+
+def trial(seed: int, comm: MPI.Comm, changes: list[str] | None = None) -> Outcome:
+    """Pose a seed with half of the changes and with the other half, or with ``changes`` singly."""
+    recipe = draw(seed)
+    shuffled = np.random.default_rng([seed, 2]).permutation(harmless(recipe)).tolist()
+    mixtures = [frozenset(shuffled[::2]), frozenset(shuffled[1::2])]
+    if changes is not None:
+        mixtures = [frozenset([change]) for change in changes if change in shuffled]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            return _compared(recipe, mixtures, comm, caught)
+        except (prs.ConvergenceError, ValueError) as error:
+            return Outcome("error", f"{type(error).__name__}: {error}")
