@@ -91,11 +91,9 @@ class Answers(NamedTuple):
         if failure is not None:
             raise ConvergenceError(failure, Solution(flow, iteration.history, self.groups))
         if state.system.free is not None:
-            check = MotionCheck(
-                state, iteration.residual(), self.linear.jacobian, self.controls.rtol
-            )
-            check.removed(lambda: estimate(flow).relative)
-            check.kept()
+            residual, jacobian = iteration.residual(), self.linear.jacobian
+            check = MotionCheck(state, residual, jacobian, self.controls.rtol)
+            check.run(lambda: estimate(flow).relative)
         return _Answer(state, flow, iteration.history)
 
     def _accepted(self, answer: _Answer) -> Solution:

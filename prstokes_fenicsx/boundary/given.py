@@ -16,6 +16,8 @@ from prstokes_fenicsx.spaces.space import Space
 
 #: A velocity below this share of the largest is zero but for round-off, as sin(π) is.
 _AT_REST = 1e-12
+#: The error of a facet's normal, in multiples of the round-off of its edges.
+_NORMAL_ERROR = 4
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,10 @@ class GivenVelocity:
         """The owned array that has the normal components of ``values`` on some slip walls."""
         normals = self.conditions.normals(space, part)
         assert normals is not None
-        return normals.matching(values[self.conditions.facets(part)])
+        across = normals.matching(values[self.conditions.facets(part)])
+        # A belt may run so much faster than a stiff fluid that the error of its normal would count.
+        error = _NORMAL_ERROR * space.cells.round_off * self.speed
+        return across * (np.abs(across).max(axis=1, keepdims=True, initial=0) > error)
 
 
 def given_velocity(conditions: BoundaryConditions, motion: WallMotion | None) -> GivenVelocity:

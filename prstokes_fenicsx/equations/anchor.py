@@ -14,7 +14,7 @@ from prstokes_fenicsx._base.line_search import step_length
 from prstokes_fenicsx._base.parallel import agreed, total
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.boundary.motions import Motions, Span
-from prstokes_fenicsx.equations.extra import ExtraForm
+from prstokes_fenicsx.equations.extra import Anchor, ExtraForm
 from prstokes_fenicsx.fields.material import TINY
 
 #: A term does not resist a motion if its work on it is this share of its entries: round-off.
@@ -61,7 +61,7 @@ def _unresisted(form: ExtraForm, motions: Motions, probe: Reals) -> Reals:
 
 def restrained(
     form: ExtraForm, motions: Motions, span: Span, load: Reals, speed: float
-) -> tuple[Span, Reals | None]:
+) -> tuple[Span, Anchor | None]:
     """The part of ``span`` that the term leaves free and, if it resists any, where it does.
 
     Args:
@@ -75,10 +75,12 @@ def restrained(
     within = motions.combined(axes)
     modes, anchor = within.at_nodes(space), None
     probes = [speed * modes.sum(axis=0), -speed * modes.sum(axis=0)][: 2 - form.linear]
-    if total(space.comm, np.abs(balancing := _balancing(form, within, modes, load, speed))):
+    # Without a load to balance, a probe's speed is a guess, towards which the model must not pull.
+    balancing = _balancing(form, within, modes, load, speed)
+    if total(space.comm, np.abs(balancing)):
         probes = [balancing]
     for probe in map(space.ghosted, probes):
         free = _unresisted(form, within, probe) @ axes
         if np.trace(span - free.mT @ free, axis1=1, axis2=2).sum() > 0.5:
-            span, anchor = free.mT @ free, probe
+            span, anchor = free.mT @ free, Anchor(space.ghosted(balancing), probe)
     return span, anchor

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -164,19 +165,23 @@ class ExtraForm:
         return Forces.of_cells(self.space, self.vectors(u)).nodal[self.space]
 
 
+class Anchor(NamedTuple):
+    """The local arrays at which the linear model of a term has its value, and its slope."""
+
+    value: Reals
+    slope: Reals
+
+
 class Extra(AddedTerm):
-    """The term of a ``form``. Continuation leads to it from its linear model at ``anchor``.
+    """The term of a ``form``. Continuation leads to it from its model at ``anchor``, or at rest."""
 
-    That is a local array, or ``None`` for rest.
-    """
-
-    def __init__(self, form: ExtraForm, anchor: Reals | None) -> None:
+    def __init__(self, form: ExtraForm, anchor: Anchor | None) -> None:
         self._form, self._space, self.linear = form, form.space, form.linear
-        self._anchor = np.zeros((form.space.local, form.space.dim)) if anchor is None else anchor
+        self._anchor = anchor or Anchor(*np.zeros((2, form.space.local, form.space.dim)))
 
     @cached_property
     def _at_anchor(self) -> tuple[Indices, Reals]:
-        return self._form.matrices(self._anchor)
+        return self._form.matrices(self._anchor.slope)
 
     @override
     def forces(self, state: State, whole: bool) -> Forces:
@@ -184,8 +189,8 @@ class Extra(AddedTerm):
         strength = 1.0 if self.linear else state.strength
         work = strength * form.vectors(u) if strength else 0.0
         if strength < 1:
-            model, (index, matrices) = form.vectors(self._anchor), self._at_anchor
-            shift = (u - self._anchor)[self._space.nodes[index]]
+            model, (index, matrices) = form.vectors(self._anchor.value), self._at_anchor
+            shift = (u - self._anchor.value)[self._space.nodes[index]]
             model[index, :-1] += np.einsum("cmnij,cnj->cmi", matrices, shift)
             work = work + (1 - strength) * model
         if not whole:

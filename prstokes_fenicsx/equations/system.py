@@ -17,7 +17,7 @@ from prstokes_fenicsx.boundary.restrictions import Restrictions
 from prstokes_fenicsx.equations.anchor import restrained
 from prstokes_fenicsx.equations.assembler import VISCOUS_DEGREE, Assembler
 from prstokes_fenicsx.equations.deformation import deformation
-from prstokes_fenicsx.equations.extra import Extra
+from prstokes_fenicsx.equations.extra import Anchor, Extra
 from prstokes_fenicsx.equations.free_motions import FreeMotions, Verdict, listed_span
 from prstokes_fenicsx.equations.terms import AddedTerm, Forces, LawTerm, State, Term, TimeDerivative
 from prstokes_fenicsx.equations.walls import Wall
@@ -85,7 +85,7 @@ class System:
             self.lift = self.restrictions.rates.imposed(self.lift)
         self.load = self.restrictions.without_openings(self.on_unknowns(self.applied))
 
-    def _free_motions(self, verdict: Verdict | None) -> tuple[FreeMotions | None, Reals | None]:
+    def _free_motions(self, verdict: Verdict | None) -> tuple[FreeMotions | None, Anchor | None]:
         """The rigid motions, if any is possible, and the anchor of the user's term."""
         discretisation, fields = self.discretisation, self.assembler.listed_motions
         listed = None if fields is None else listed_span(fields, discretisation)

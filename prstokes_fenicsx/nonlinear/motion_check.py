@@ -103,13 +103,18 @@ class MotionCheck:
             return force > bound + np.minimum(self._quadrature, _NO_FORCE * self._load)
         return force > bound
 
-    def removed(self, estimate: Callable[[], float]) -> None:
-        """Check that the removed motions carry no force, given the flow's error ``estimate``.
+    def run(self, estimate: Callable[[], float]) -> None:
+        """Check the removed and the kept motions, given the flow's error ``estimate``.
 
         Raises:
-            RevisionError: If one does, and something resists it.
-            ValueError: If one does, and nothing resists it.
+            RevisionError: If a removed motion carries a force and something resists it, or if what
+                holds a kept one is lost in the error of its load.
+            ValueError: If a motion carries a force, and nothing resists it.
         """
+        self._removed(estimate)
+        self._kept()
+
+    def _removed(self, estimate: Callable[[], float]) -> None:
         free, motions, (removed, loaded, speed_error) = self._free, self._motions, self._verdict
         if is_empty(removed):
             return
@@ -191,12 +196,7 @@ class MotionCheck:
                 "without it. Balance the load, or list fewer motions."
             )
 
-    def kept(self) -> None:
-        """Check that the kept motions are well determined.
-
-        Raises:
-            RevisionError: If what holds one is lost in the error of its load.
-        """
+    def _kept(self) -> None:
         state, free, (removed, loaded, speed_error) = self._state, self._free, self._verdict
         if state.system.assembler.listed_motions is not None or not state.speed:
             return
@@ -215,8 +215,9 @@ class MotionCheck:
             lost = lost_in(self._drive.noise + np.minimum(self._quadrature, _NO_FORCE * self._load))
             if not is_empty(lost):
                 raise RevisionError(Verdict(removed + lost, loaded, speed_error))
-        self._warn_of_hairs()
-        self._warn_of_facets(self._leeway.unresolved(held, self._leeway.tilt))
+        if self._converged:
+            self._warn_of_hairs()
+            self._warn_of_facets(self._leeway.unresolved(held, self._leeway.tilt))
 
     def _amounts(self, span: Span) -> Reals:
         """The part of the flow in a ``span``, from its facet means: (pieces, motions)."""

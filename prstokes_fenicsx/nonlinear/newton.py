@@ -170,7 +170,7 @@ class Iteration:
                 self._confirming = residual
                 return
             if self._system.free is not None and len(self._changes) == 1 + warm and strength == 1:
-                MotionCheck(state, residual, self._linear.jacobian, None).removed(lambda: 1.0)
+                MotionCheck(state, residual, self._linear.jacobian, None).run(lambda: 1.0)
             self._require_steps_left()
             relaxed = floor > final and state.reaches_floor()
             newton, scale = self._takes_newton(first, warm), state.viscous.reference

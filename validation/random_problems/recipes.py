@@ -68,7 +68,9 @@ class Recipe:
     @property
     def is_held(self) -> bool:
         """Whether a condition or the shape resists a translation along the channel."""
-        bumps = self.shape != "box" and self.faces[2] == "slip"
+        slip = [kind == "slip" for kind in self.faces[2:4]]
+        # The fluid can slide down one plane or arc, but not between two planes that meet.
+        bumps = (self.shape == "wavy" and slip[0]) or (self.shape == "tapered" and all(slip))
         return bumps or "slip" in self.faces[:2] or bool(_HOLDING & set(self.faces))
 
 

@@ -1,5 +1,6 @@
 """Pose a seed's problem in several ways, and compare the answers."""
 
+import re
 import warnings
 from typing import NamedTuple
 
@@ -27,10 +28,12 @@ def harmless(recipe: Recipe) -> list[str]:
     openings = {"pressure", "rate"} & set(recipe.faces)
     matter = {
         # A frame moves the gauge of a free motion, the walls of a steady flow with inertia, and
-        # the fluid along a slanted opening.
+        # the fluid along a slanted opening. And only a wall that follows the mesh tells a first
+        # step that the mesh has moved, which changes that step's error.
         "frame": not recipe.is_held
         or (recipe.reynolds and not recipe.steps)
-        or (recipe.shape == "bent" and openings),
+        or (recipe.shape == "bent" and openings)
+        or (recipe.steps and not {"wall", "slip", "friction"} & set(recipe.faces)),
         "gradient": recipe.method == "standard",
     }
     return [change for change in CHANGES if not matter.get(change)]
@@ -46,6 +49,11 @@ def differences(answer: Answer, plain: Answer) -> dict[str, float]:
         )
         for name, new, old, size in zip(Answer._fields, answer, plain, sizes, strict=True)
     }
+
+
+def _topics(caught: list) -> set[str]:
+    """The messages of some warnings, without their figures."""
+    return {re.sub(r"[-+.\d]", "", str(warning.message)) for warning in caught}
 
 
 def _compared(
@@ -66,7 +74,8 @@ def _compared(
         if caught:
             outcome = Outcome("warning", str(caught[-1].message))
         # A warning that both have excuses nothing, as the same flow must come of it.
-        if len(caught) <= 2 * warned and not max(found.values()) <= TOLERANCE:
+        alike = _topics(caught[:warned]) == _topics(caught[warned:])
+        if alike and not max(found.values()) <= TOLERANCE:
             return Outcome("wrong", f"{sorted(changes)} changed the answer by {found}")
     return outcome
 
