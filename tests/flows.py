@@ -12,6 +12,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
+import prstokes_fenicsx as prs
 from prstokes_fenicsx._base.parallel import on_all_ranks
 
 WORLD = MPI.COMM_WORLD
@@ -103,6 +104,23 @@ def tagged_box(dim, n, **options):
     return msh, mesh.meshtags(msh, dim - 1, facets[order], tags[order])
 
 
+def joined(msh, tags, shifts):
+    """The periodic mesh and its tags."""
+    periodic = prs.periodic_mesh(msh, shifts, tags)
+    return periodic.mesh, periodic.facet_tags
+
+
+def slab(dim, length, height, layers=2):
+    """A shaken layer that is periodic along its bed, with the tags of :func:`tagged_box`."""
+    msh, tags = tagged_box(dim, (3,) * (dim - 1) + (layers,), shake=0.1)
+    sizes = np.diag([length] * (dim - 1) + [height])
+    return joined(moved(msh, sizes), tags, sizes[:-1])
+
+
+def conforming(msh, law, **options):
+    return prs.StokesProblem(msh, law, method="conforming", **options)
+
+
 def plane(axis, value):
     return lambda x: np.abs(x[axis] - value) < 1e-9
 
@@ -117,6 +135,14 @@ def swirl(msh):
 def probes(dim, count=20):
     """Points inside the unit box, the same on all ranks."""
     return np.random.default_rng(1).uniform(0.05, 0.95, (count, dim))
+
+
+def at_vertices(solution):
+    """The velocity at this rank's vertices."""
+    dim = solution.mesh.topology.dim
+    parts = WORLD.allgather(solution.mesh.geometry.x[:, :dim])
+    ends = np.cumsum([len(part) for part in parts])
+    return np.split(solution.eval(np.vstack(parts)), ends)[WORLD.rank]
 
 
 def integral(form):

@@ -13,6 +13,7 @@ from flows import (
     WORLD,
     annulus,
     box,
+    conforming,
     distance,
     integral,
     moved,
@@ -221,3 +222,17 @@ def test_bad_input(options, error, words):
 def test_a_periodic_mesh_is_refused():
     with pytest.raises(ValueError, match="cannot refine a periodic mesh"):
         prs.adapt(stirred, prs.periodic_mesh(box(2, 3), [(1, 0)]).mesh, tol=1e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "most"), [(2, 500), pytest.param(3, 900, marks=pytest.mark.study)])
+def test_the_last_round_uses_nearly_all_cells(dim, most):
+    msh, tags = tagged_box(dim, 2)
+    law, bcs = prs.HerschelBulkley(1, 1, 0.3, 1e3), [prs.Pressure(2, 1), prs.Pressure(0, 2)]
+
+    def build(msh, tags, _):
+        return conforming(msh, law, bcs=bcs, facet_tags=tags)
+
+    with pytest.warns(UserWarning, match="max_cells"):
+        solution = prs.adapt(build, msh, tol=1e-4, facet_tags=tags, max_cells=most)
+    assert 0.85 * most < solution.mesh.topology.index_map(dim).size_global <= most

@@ -188,3 +188,17 @@ def test_mumps_gets_more_workspace_when_that_helps(monkeypatch):
     assert failures[0].wants_workspace
     expected = lid_problem(box(2, 24), preconditioner="amg").solve()
     assert distance(solution.eval(probes(2)), expected.eval(probes(2))) < 1e-6
+
+
+@pytest.mark.parametrize("case", ["mass", "sticky"])
+def test_a_short_step_and_a_sticky_wall_take_few_iterations(case):
+    msh = box(2, 8)
+    options = {"density": 1} if case == "mass" else {"bcs": [prs.Slip(None, 1e5)]}
+    multigrid, direct = (
+        prs.StokesProblem(
+            msh, prs.Newtonian(1.0), method="gradient", f=swirl(msh), preconditioner=name, **options
+        ).step(None, 1e-4)
+        for name in ("amg", "cholesky")
+    )
+    assert distance(multigrid.eval(probes(2)), direct.eval(probes(2))) < 1e-6
+    assert iterations(multigrid) < 60

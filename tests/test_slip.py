@@ -12,6 +12,7 @@ from flows import (
     ROBUST,
     annulus,
     box,
+    conforming,
     distance,
     moved,
     peak,
@@ -178,3 +179,19 @@ def test_symmetric_warns_only_where_thin_cells_lock_it():
     with warnings.catch_warnings(action="error"):
         assert compared(moved(duct, np.diag([40, 1, 1])), tags, *ends) > 0.85
         solve(box(3, 2), "symmetric", prs.Velocity((1, 0, 0), lambda x: x[1] > 0.99))
+
+
+@pytest.mark.parallel
+def test_a_slip_polygon_that_was_refined_warns():
+    """A core turns in a round wall without friction, and the fluid with it."""
+
+    def turning(msh):
+        core = prs.Velocity(lambda x: [-x[1], x[0]], lambda x: np.hypot(x[0], x[1]) < 1.1)
+        bcs = [core, prs.Slip(lambda x: np.hypot(x[0], x[1]) > 1.8)]
+        return conforming(msh, prs.Newtonian(1.0), bcs=bcs).solve().eval([[1.8, 0]])[0, 1] / 1.8
+
+    msh = annulus(26, 2)
+    assert turning(msh) == pytest.approx(1, abs=0.02)
+    msh.topology.create_entities(1)
+    with pytest.warns(UserWarning, match="kinks brake the flow.*snap"):
+        assert turning(mesh.refine(msh)[0]) < 0.95

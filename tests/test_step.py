@@ -10,6 +10,7 @@ from flows import (
     ROBUST,
     box,
     build,
+    conforming,
     distance,
     integral,
     peak,
@@ -229,3 +230,41 @@ def test_flow_rate_needs_the_pressure_that_accelerates_the_fluid():
         rate.value = -(time**2)
         flow = problem.step(flow, 0.1)
     assert flow.mean_pressure(1) == pytest.approx(3 * 2 * 0.3, rel=1e-6)
+
+
+def driven_channel(dim):
+    msh, tags = tagged_box(dim, 2)
+    rate = fem.Constant(msh, 0.0)
+    bcs = [prs.FlowRate(rate, 1), prs.Pressure(0, 2)]
+    return rate, conforming(msh, prs.Newtonian(0.05), density=1, bcs=bcs, facet_tags=tags)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("sliver", [5.6e-17, 1e-11])
+def test_the_sliver_at_the_end_of_a_run_leaves_the_pressure(dim, sliver):
+    (rate, problem), flow = driven_channel(dim), None
+    for time in 0.05, 0.1, 0.15:
+        rate.value = -(np.sin(time) ** 2)
+        flow = problem.step(flow, 0.05)
+    rate.value = -(np.sin(0.15 + sliver) ** 2)
+    last = problem.step(flow, sliver)
+    assert last.time == flow.time + sliver
+    assert last.mean_pressure(1) == pytest.approx(flow.mean_pressure(1), rel=1e-6)
+
+
+def test_a_jump_of_the_data_in_a_sliver_needs_its_impulse():
+    """The pressure times the step is the momentum that the unit square gains."""
+    (rate, problem), flow = driven_channel(2), None
+    for rate.value in -0.1, -0.2:
+        flow = problem.step(flow, 0.05)
+    rate.value = -0.3
+    assert 1e-9 * problem.step(flow, 1e-9).mean_pressure(1) == pytest.approx(0.1, rel=0.3)
+
+
+@pytest.mark.parallel
+def test_a_first_step_that_is_lost_in_the_error_of_its_start_warns():
+    rate, problem = driven_channel(2)
+    rate.value = -1.0
+    with pytest.warns(UserWarning, match="step is so short"):
+        problem.step(problem.solve(), 1e-18)

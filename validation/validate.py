@@ -14,6 +14,7 @@ import fluids
 import ice
 import scaffolding as sc
 from cache import ROOT, Cache
+from random_problems.study import posed_again
 
 BENCHMARKS = {
     "paper": fluids.rates,
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "ismip-f": ice.moving_surface,
     "convection": fluids.thermal,
     "dfg": fluids.wake,
+    "random": posed_again,
 }
 NEEDS_PROFILE = "ismip-e"
 

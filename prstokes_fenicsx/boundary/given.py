@@ -72,10 +72,15 @@ class GivenVelocity:
         """The owned array that has the normal components of ``values`` on some slip walls."""
         normals = self.conditions.normals(space, part)
         assert normals is not None
-        across = normals.matching(values[self.conditions.facets(part)])
-        # A belt may run so much faster than a stiff fluid that the error of its normal would count.
-        error = _NORMAL_ERROR * space.cells.round_off * self.speed
-        return across * (np.abs(across).max(axis=1, keepdims=True, initial=0) > error)
+        return self.significant(normals.matching(values[self.conditions.facets(part)]))
+
+    def significant(self, parts: Reals) -> Reals:
+        """Some ``parts`` of the data, as vectors, without those that are a normal's round-off.
+
+        A belt may run so much faster than a stiff fluid that those would drive it.
+        """
+        error = _NORMAL_ERROR * self.conditions.boundary.cells.round_off * self.speed
+        return parts * (np.abs(parts).max(axis=-1, keepdims=True, initial=0) > error)
 
 
 def given_velocity(conditions: BoundaryConditions, motion: WallMotion | None) -> GivenVelocity:

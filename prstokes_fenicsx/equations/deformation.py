@@ -35,7 +35,7 @@ def _motion_of_data(discretisation: Discretisation, given: GivenVelocity) -> Rea
     held = np.select(kinds, [np.eye(dim), across, np.eye(dim) - across], 0.0)
     x, piece = given.element.facet_positions @ boundary.corners, pieces.of_cell[boundary.cell]
     modes = motions.at(x.reshape(-1, dim), piece.repeat(x.shape[1])).reshape(len(motions), *x.shape)
-    modes, left = modes @ held, given.values @ held
+    modes, left = modes @ held, given.significant(given.values @ held)
     gram = pieces.sum(np.einsum("kfni,lfni->fkl", modes, modes), piece)
     # A motion that the walls block by round-off alone is left to the unknowns.
     inverse = agreed(pieces.comm, np.linalg.pinv(gram, boundary.cells.tolerance**2))

@@ -31,6 +31,12 @@ _COMMON = {
     "fieldsplit_p_pc_type": "jacobi",
 }
 
+#: GMRES's restart. Its vectors are allocated only as they are needed.
+_RESTART = 60
+#: A preconditioner's shorter restart is given up once a cycle leaves this share of the residual. It
+#: stalls on a few tiny eigenvalues, as where a layer slides easily over a wavy bed.
+_STALL = 0.5
+
 
 class Patience(NamedTuple):
     """The iterations that a solve may take, and how many more for each digit that it gains."""
@@ -145,6 +151,10 @@ class Krylov(Owner):
         """An estimate of the error's energy norm, from the ``norm`` that PETSc reports."""
         return norm
 
+    def _starts_anew(self, iteration: int, norm: float) -> bool:
+        """Whether the solve should be repeated from its true residual, with better settings."""
+        return False
+
     def _iterate(self) -> Reals:
         """The present iterate, during a solve."""
         return np.asarray(self._x.array_r)
@@ -182,6 +192,8 @@ class Krylov(Owner):
                     return Reason.CONVERGED_RTOL
                 if exhausted:
                     return Reason.CONVERGED_STEP_LENGTH
+            if self._starts_anew(iteration, norm):
+                return Reason.CONVERGED_STEP_LENGTH
             digits = np.log10(bounds["first"] / norm)
             if limit and iteration > limit.base + limit.per_digit * digits:
                 return Reason.DIVERGED_MAX_IT
@@ -233,7 +245,7 @@ class Gmres(Krylov):
     name, reliable = "gmres", 1e-7
     _DEFAULTS: ClassVar = {
         "ksp_type": "fgmres",
-        "ksp_gmres_restart": 60,  # Vectors are allocated only as they are needed.
+        "ksp_gmres_restart": _RESTART,
         "pc_fieldsplit_type": "schur",
         "pc_fieldsplit_schur_fact_type": "upper",
         "pc_fieldsplit_schur_precondition": "a11",
@@ -249,6 +261,28 @@ class Gmres(Krylov):
         super().__init__(operators, preconditioner, options, singular)
         self._weights, self._unweighted = (self.own(self._x.duplicate()) for _ in range(2))
         self._wrap(self._weighted_product, self._precondition)
+        ours = "ksp_gmres_restart" not in options and "ksp_type" not in options
+        self._restart = self._defaults["ksp_gmres_restart"] if ours else _RESTART
+        self._stalled = False
+
+    @override
+    def solve(
+        self, b: Reals, allowed: Callable[[Reals], float], limit: Patience | None
+    ) -> tuple[Reals, int, int]:
+        self._cycle = 0, np.inf
+        result = super().solve(b, allowed, limit)
+        if self._stalled and self._restart < _RESTART:
+            self._ksp.setGMRESRestart(_RESTART)
+            self._restart = _RESTART
+        return result
+
+    @override
+    def _starts_anew(self, iteration: int, norm: float) -> bool:
+        since, before = self._cycle
+        if self._restart == _RESTART or iteration < since + self._restart:
+            return False
+        self._cycle, self._stalled = (iteration, norm), norm > _STALL * before
+        return self._stalled
 
     @override
     def refresh(self, deflate: Deflate | None, diagonal: Reals) -> None:

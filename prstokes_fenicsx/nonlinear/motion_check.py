@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import warn
+from prstokes_fenicsx._base.parallel import largest, total, warn
 from prstokes_fenicsx._base.types import Mask, Reals
 from prstokes_fenicsx.boundary.motions import Span, is_empty
 from prstokes_fenicsx.equations.free_motions import Verdict
@@ -40,6 +40,9 @@ _MESH_ERROR = 0.05
 _LEVEL = 1e-3
 #: A term holds a motion if round-off and quadrature change its speed by less than this share.
 _HELD = 1e-3
+#: A term counts as absent if it holds a motion at the flow's speed by less than this share of the
+#: driving forces. The square of that is the round-off of the walls' tilt.
+_NO_HOLD = 1e-8
 #: The share of the speed that the error of the mesh may set without a warning.
 _SILENT = 0.1
 
@@ -84,10 +87,22 @@ class MotionCheck:
         self._converged, self._load = rtol is not None, gross(state, system.load)
 
     @functools.cached_property
-    def _quadrature(self) -> Reals:
-        """For each piece, the net force that the quadrature of the load may have left."""
-        error = self._state.system.load_error()
-        return _NO_FORCE * self._load if error is None else 2 * gross(self._state, error)
+    def _load_error(self) -> Reals | None:
+        return self._state.system.load_error()
+
+    def _quadrature(self, span: Span | None = None) -> Reals:
+        """For each piece, the net force that the load's quadrature leaves on a ``span``, or may."""
+        if (error := self._load_error) is None:
+            return _NO_FORCE * self._load
+        if span is None:
+            return 2 * gross(self._state, error)
+        return 2 * np.linalg.norm(
+            np.einsum("pkl,pl->pk", span, net_forces(self._state, error)), axis=1
+        )
+
+    def _within(self, span: Span, other: Span) -> Span:
+        """The part of ``span`` that lies mostly in ``other``."""
+        return self._motions.below(span, -other, -0.5)
 
     def _force_on(self, span: Span) -> tuple[Reals, Reals]:
         """The net force on a ``span``, and what the walls' normal stresses may add up to there."""
@@ -100,7 +115,7 @@ class MotionCheck:
         """Where a net ``force`` exceeds a ``bound``, and a small error of quadrature too."""
         bound = bound + self._negligible
         if ((force > bound) & (force <= bound + _NO_FORCE * self._load)).any():
-            return force > bound + np.minimum(self._quadrature, _NO_FORCE * self._load)
+            return force > bound + np.minimum(self._quadrature(), _NO_FORCE * self._load)
         return force > bound
 
     def run(self, estimate: Callable[[], float]) -> None:
@@ -121,13 +136,17 @@ class MotionCheck:
         if self._state.system.assembler.listed_motions is not None:
             self._listed(removed)
             return
-        unheld = motions.below(removed, -free.unheld, -0.5)
+        unheld = self._within(removed, free.unheld)
         unresisted = self._leeway.unresolved(unheld, free.tilt)
-        level = motions.below(unheld - unresisted, free.tilt.whole, _LEVEL**2)
-        groups = (removed - unheld, 0.0), (level, 1.0), (unheld - unresisted - level, _MESH_ERROR)
+        # A term holds these, but too weakly to tell their speed unless a force drives them.
+        faint = self._leeway.unresolved(removed - unheld, free.tilt)
+        tilted = removed - unresisted - faint
+        level = motions.below(tilted, free.tilt.whole, _LEVEL**2)
         keep = 0 * removed
-        for span, share in groups:
+        for span, share in (faint, _FACETS_SILENT), (level, 1.0), (tilted - level, _MESH_ERROR):
             force, stresses = self._force_on(span)
+            if span is faint:
+                stresses = stresses + self._leeway.curvature * self._drive.whole
             carries = self._beyond(force, share * stresses)
             undecided = self._beyond(force, 0 * force) & ~carries
             if share == _MESH_ERROR and self._converged and undecided.any():
@@ -165,7 +184,7 @@ class MotionCheck:
         if not (carries := self._beyond(force, _FACETS_SILENT * facets)).any():
             return
         inexact = facets > self._state.system.cells.tolerance * whole
-        doubt = _DOUBTFUL * whole * bool(self._state.system.added) + self._quadrature
+        doubt = _DOUBTFUL * whole * bool(self._state.system.added) + self._quadrature()
         # A gradient passes through the facets by less than their curvature.
         unbalanced = (true > doubt + curvature * self._load) | (
             force > doubt + _FACETS_MOST * facets
@@ -200,24 +219,47 @@ class MotionCheck:
         state, free, (removed, loaded, speed_error) = self._state, self._free, self._verdict
         if state.system.assembler.listed_motions is not None or not state.speed:
             return
-        motions, held = self._motions, free.outside(self._leeway.possible, removed + loaded)
-        walls = (_MESH_ERROR * self._drive.whole) ** 2
-        holding = state.speed * self._jacobian.resistance
-
-        def lost_in(error: Reals) -> Span:
-            # Firmly held motions go first, as their squares would drown the others in round-off.
-            weak = motions.below(held, holding, error / _HELD + np.sqrt(walls))
-            form = (holding @ weak).mT @ (holding @ weak)
-            form -= walls[:, None, None] * self._leeway.tilt.whole
-            return free.removable(motions.below(weak, form, (error / _HELD) ** 2))
-
-        if not is_empty(lost_in(self._drive.noise + _NO_FORCE * self._load)):
-            lost = lost_in(self._drive.noise + np.minimum(self._quadrature, _NO_FORCE * self._load))
-            if not is_empty(lost):
-                raise RevisionError(Verdict(removed + lost, loaded, speed_error))
+        held = free.outside(self._leeway.possible, removed + loaded)
+        # The motion's own speed may be round-off. It tells only a plug, which its hold bears.
+        weak = self._lost(held, state.speed, _NO_FORCE * self._drive.whole)
+        if not is_empty(weak):
+            idle = self._within(weak, self._lost(held, self._speed_without(weak), 0.0))
+            if not is_empty(idle):
+                raise RevisionError(Verdict(removed + idle, loaded, speed_error))
         if self._converged:
+            self._warn_of_load_errors(held)
             self._warn_of_hairs()
-            self._warn_of_facets(self._leeway.unresolved(held, self._leeway.tilt))
+            kept = free.outside(self._leeway.possible, removed)
+            self._warn_of_facets(self._leeway.unresolved(kept, self._leeway.tilt))
+
+    def _warn_of_load_errors(self, held: Span) -> None:
+        speed, noise, most = self._state.speed, self._drive.noise, _NO_FORCE * self._load
+        if is_empty(lost := self._lost(held, speed, noise + most)):
+            return
+        if not is_empty(self._lost(held, speed, noise + np.minimum(self._quadrature(lost), most))):
+            warn(
+                "A rigid motion is held so weakly that the round-off or the quadrature of the load "
+                f"sets over {_HELD:.1%} of its speed. Raise quadrature_degree, list the motion in "
+                "free_motions to remove it, or hold the fluid more firmly."
+            )
+
+    def _lost(self, span: Span, speed: float, error: Reals | float) -> Span:
+        """The part of ``span`` whose hold at a ``speed`` drowns in ``error``, or the mesh's."""
+        walls, holding = _MESH_ERROR * self._drive.whole, speed * self._jacobian.resistance
+        least = error / _HELD + _NO_HOLD * self._drive.whole
+        # Firmly held motions go first, as their squares would drown the others in round-off.
+        weak = self._motions.below(span, holding, least + walls)
+        form = (holding @ weak).mT @ (holding @ weak)
+        form -= walls[:, None, None] ** 2 * self._leeway.tilt.whole
+        return self._free.removable(self._motions.below(weak, form, least**2))
+
+    def _motion_in(self, span: Span) -> Reals:
+        """The part of the flow in a ``span``, as unknowns."""
+        unknowns = self._state.system.discretisation.unknowns
+        return self._motions.combined(self._amounts(span)[:, None]).at_nodes(unknowns)[0]
+
+    def _speed_without(self, span: Span) -> float:
+        return largest(self._state.comm, np.abs(self._state.u - self._motion_in(span).ravel()))
 
     def _amounts(self, span: Span) -> Reals:
         """The part of the flow in a ``span``, from its facet means: (pieces, motions)."""
@@ -245,11 +287,10 @@ class MotionCheck:
         span = self._free.outside(span, self._leeway.exact)
         if is_empty(span):
             return
-        unknowns = system.discretisation.unknowns
-        motion = self._motions.combined(self._amounts(span)[:, None]).at_nodes(unknowns)[0]
-        motion = system.discretisation.conditions.constraints(unknowns).project(motion)
+        motion = system.constraints.project(self._motion_in(span))
         strain = system.strains(motion.ravel(), data=False)[0]
-        braking = state.comm.allreduce(state.viscous.energy(dot(strain, strain)))
+        # On a smooth wall the motion has no strain, and the stress does no work on it.
+        braking = total(state.comm, state.viscous.energy(dot(strain, state.viscous.Q)))
         if braking > _SILENT * (state.energy() + state.kinetic(state.u, self._jacobian)):
             warn(
                 "The fluid slides along a curved slip wall almost as a rigid body, and the facets "

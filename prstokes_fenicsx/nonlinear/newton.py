@@ -156,7 +156,7 @@ class Iteration:
         self.state, final = state, _final_floor(self._controls.rtol)
         self._strength, self._linear_laws = strength, state.has_linear_laws()
         self._change, self._changes, self._trust = 1.0, [1.0], 1.0
-        level, relaxed, first_scale = math.inf, False, state.viscous.reference
+        level, relaxed, stuck, first_scale = math.inf, False, False, state.viscous.reference
         while self._change > tolerance or not tolerance:
             first, settled = len(self._changes) == 1, self._change <= self._rtol
             level = 0 if settled else min(level, _passing_floor(self._change))
@@ -169,7 +169,8 @@ class Iteration:
             if settled and not relaxed and self._confirmed(residual) and self._balanced(residual):
                 self._confirming = residual
                 return
-            if self._system.free is not None and len(self._changes) == 1 + warm and strength == 1:
+            # A wrong choice of the free motions shows early, or keeps the steps from shrinking.
+            if self._system.free and strength == 1 and (len(self._changes) == 1 + warm or stuck):
                 MotionCheck(state, residual, self._linear.jacobian, None).run(lambda: 1.0)
             self._require_steps_left()
             relaxed = floor > final and state.reaches_floor()
@@ -182,7 +183,9 @@ class Iteration:
                 raise StallError(str(error)) if self.strong else error from None
             growth = state.viscous.reference / scale
             far_off = not (self._linear_laws or 1 / _FAR_OFF < growth < _FAR_OFF)
-            far_off |= state.viscous.reference < _TO_REST * first_scale
+            far_off |= warm and (
+                state.viscous.reference < _TO_REST * first_scale or state.is_rigid()
+            )
             if warm and (far_off or (first and length <= _SHORTEST_FIRST)):
                 raise StallError("The start is far off.")
             self._record("newton" if newton else "kacanov", length)
@@ -190,7 +193,7 @@ class Iteration:
             waited = len(self._changes) - 2 - np.argmin(self._changes[1:])
             recent, earlier = self._changes[-_DISTRUST_AFTER:], self._changes[1:-_DISTRUST_AFTER]
             progress = _PROGRESS if newton else 1.0
-            if not self.strong and earlier and min(recent) > progress * min(earlier):
+            if stuck := bool(not self.strong and earlier and min(recent) > progress * min(earlier)):
                 self._trust = max(_TIGHTER * self._trust, _LEAST_TRUST)
             if self.strong and waited > _PATIENCE and self._change > _NEAR:
                 raise StallError("The corrections do not shrink.")

@@ -32,6 +32,8 @@ _BALANCE = 1e-9
 #: The nonlinear terms may change a rigid motion by this share of its speed: enough for a strain to
 #: start from, and so little that it still solves the linear problem that continuation starts from.
 _NUDGE = 1e-2
+#: A wall whose coefficient is this multiple of ν over a cell's width holds as fast as any other.
+_FIRMEST = 1e6
 
 
 def _contrast(state: Iterate, old: list[Tangent], new: list[Tangent]) -> tuple[float, float]:
@@ -142,6 +144,18 @@ def _load_at_rest(state: Iterate) -> Reals:
     return (system.load - added) * anywhere(state.comm, system.load - state.added(1.0))
 
 
+def _guessed(system: System, load: Reals) -> list[Tangent]:
+    """The laws, frozen at a guess of the strain rate.
+
+    A gradient in the ``load`` inflates that guess, and may make a thinning fluid seem so soft
+    against its walls that the matrix would lose it.
+    """
+    rate, cells = system.guessed_rate(load), system.cells
+    nu, *walls = (np.array(term.law.nu(rate * term.length)) for term in system.laws)
+    most = _FIRMEST * largest(system.comm, nu) / cells.width if walls else math.inf
+    return [Tangent(nu), *(Tangent(np.minimum(wall, most)) for wall in walls)]
+
+
 def newtonian_start(state: Iterate, linear: LinearSolver) -> bool:
     """Solve with ν frozen at one strain rate, for the Dirichlet data and the load in turn.
 
@@ -154,8 +168,7 @@ def newtonian_start(state: Iterate, linear: LinearSolver) -> bool:
     """
     system, load = state.system, _load_at_rest(state)
     moving, loaded = system.given.speed > 0, anywhere(state.comm, load)
-    rate = system.guessed_rate(load)
-    frozen = [Tangent(np.array(term.law.nu(rate * term.length))) for term in system.laws]
+    frozen = _guessed(system, load)
     for attempt in range(_ATTEMPTS):
         if attempt:
             state.place(system.lift)

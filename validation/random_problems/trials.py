@@ -31,6 +31,7 @@ def harmless(recipe: Recipe) -> list[str]:
         # the fluid along a slanted opening. And only a wall that follows the mesh tells a first
         # step that the mesh has moved, which changes that step's error.
         "frame": not recipe.is_held
+        or (recipe.shape == "wavy" and recipe.faces[2::2] == ("slip", "periodic"))
         or (recipe.reynolds and not recipe.steps)
         or (recipe.shape == "bent" and openings)
         or (recipe.steps and not {"wall", "slip", "friction"} & set(recipe.faces)),

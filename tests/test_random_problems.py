@@ -1,0 +1,38 @@
+"""Random problems give the same answer when they are posed in ways that must not matter."""
+
+import pytest
+
+from flows import WORLD
+from random_problems import posing
+from random_problems.trials import trial
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.parallel] * (seed < 6)) for seed in range(30)]
+)
+def test_a_random_problem(seed):
+    kind, reason = trial(seed, WORLD)
+    assert kind in ("right", "warning"), reason
+
+
+@pytest.mark.study
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(56, id="a weak stiffness is kept"),
+        pytest.param(63, id="a faint friction on a bent floor"),
+        pytest.param(484, id="a gradient does not free a motion"),
+        pytest.param(499, id="a runaway motion is caught"),
+        pytest.param(541, id="a drag without a load"),
+        pytest.param(587, id="a fast belt under a stiff fluid"),
+        pytest.param(712, id="short restarts stall on a wavy bed"),
+        pytest.param(982, id="a gradient softens the start"),
+    ],
+)
+def test_a_hard_one(seed):
+    assert trial(seed, WORLD) == ("right", "")
+
+
+def test_a_change_that_matters_is_found(monkeypatch):
+    monkeypatch.setattr(posing, "NEGLIGIBLE", 0.1)
+    assert trial(2, WORLD, ["extra"]).kind == "wrong"
