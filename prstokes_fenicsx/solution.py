@@ -95,6 +95,7 @@ class Solution(FlowHolder[DiscreteFlow]):
     @cached_property
     def _strain(self) -> tuple[Expr, Expr, Expr]:
         """Q, |Q|, and |Q| kept away from zero as in the solve."""
+        self._flow.warn_if_strain_is_lost()
         method = self._discretisation.method
         Q = method.strain(self.u, self._velocity if method.symmetric else None)
         t = ufl.sqrt(ufl.inner(Q, Q))

@@ -38,6 +38,9 @@ def test_a_stiff_paste_has_the_wall_force_of_its_pressure_drop(dim, precondition
     solution = conforming(msh, prs.PowerLaw(1e3, 0.08), **options).solve()
     assert solution.flux(2) == pytest.approx(1, rel=1e-6)
     assert solution.force(walls)[0] == pytest.approx(len(walls), rel=1e-6)
+    for ask in lambda: solution.stress, lambda: solution.eval([[0.5] * dim], "viscosity"):
+        with pytest.warns(UserWarning, match="below the round-off of its velocity"):
+            ask()
 
 
 @pytest.mark.parallel

@@ -82,6 +82,13 @@ def test_a_thin_sheet_is_cut_along_its_flow_and_says_how_it_is_stretched(
             assert np.allclose(image.get_array().filled(np.nan), 1e-9 * z, atol=1e-11)
 
 
+def test_a_body_that_is_nearly_centred_is_cut_at_zero():
+    msh = moved(box(3, 2), np.diag([4, 1, 2]), [0, -0.4999, -1.0001])
+    figure = given(msh, lambda x: [1 + 0 * x[0], 0 * x[0], 0 * x[0]]).plot()
+    with on_all_ranks(WORLD):
+        assert not figure or figure.axes[0].get_title("right").endswith(" = 0")
+
+
 @pytest.mark.parallel
 def test_a_hole_stays_empty_and_a_moved_mesh_does_not_matter():
     msh = annulus(24, 1)

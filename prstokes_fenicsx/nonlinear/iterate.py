@@ -114,12 +114,16 @@ class Iterate:
         # On a slip wall a large gradient leaves round-off along the normal, which no flow answers.
         self.system.constraints.project(self._load)
 
+    def hardly_deforms(self) -> bool:
+        """Whether the fluid's strain is within the round-off of its velocity."""
+        return bool(self.viscous.scale <= _RIGID * self.speed / self.system.cells.width)
+
     def is_rigid(self) -> bool:
-        """Whether no term has any strain, beyond the round-off of the velocity."""
-        noise = _RIGID * self.speed
-        rubs = [wall.law.nu(1.0).any() for wall in self.walls if wall.scale > noise]
-        still = self.viscous.scale <= noise / self.system.cells.width
-        return bool(still) and not anywhere(self.comm, rubs)
+        """Whether it is, and no wall's term has a strain either."""
+        slipping = [wall for wall in self.walls if wall.scale > _RIGID * self.speed]
+        return self.hardly_deforms() and not anywhere(
+            self.comm, [wall.law.nu(wall.scale).any() for wall in slipping]
+        )
 
     def has_linear_laws(self) -> bool:
         """Whether all laws are linear around the present strains, at every point."""

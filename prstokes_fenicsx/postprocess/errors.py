@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import ufl
 
@@ -9,9 +11,13 @@ from prstokes_fenicsx._base.parallel import largest, on_all_ranks, total
 from prstokes_fenicsx._base.types import FieldLike, Reals
 from prstokes_fenicsx.fields.field import Field
 from prstokes_fenicsx.fields.material import TINY, PointLaw
+from prstokes_fenicsx.fields.monotone import LEAST_STRAIN
 from prstokes_fenicsx.fields.snapshot import interpolant
 from prstokes_fenicsx.meshes.quadrature import Rule, simplex_rule, split_rule
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
+
+#: This multiple of the floor of a flow's strain lies beyond the transitions of any law.
+_LARGE = 1e30
 
 
 def _rule(flow: DiscreteFlow) -> Rule:
@@ -46,8 +52,9 @@ def _growth(flow: DiscreteFlow) -> float:
     cells = flow.discretisation.cells
     centres = simplex_rule(cells.dim, 1).points
     law = flow.material.sample(cells.at(centres))
+    large = _LARGE * flow.floor if flow.floor > LEAST_STRAIN else math.sqrt(_LARGE)  # At rest.
     with np.errstate(all="ignore"):
-        r = 2 + np.log2(law.nu(2e20) / law.nu(1e20))
+        r = 2 + np.log2(law.nu(2 * large) / law.nu(large))
     # A stress that levels off has r = 1 and no dual exponent, so L² stands in.
     r = np.where(np.isfinite(r) & (r > 1 + 1e-6), r, 2)
     return total(cells.comm, r * cells.volumes) / cells.volume

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import on_all_ranks
+from prstokes_fenicsx._base.parallel import on_all_ranks, warn
 from prstokes_fenicsx._base.types import Reals, override
 from prstokes_fenicsx.equations.stepping import BackwardStep, TimeLevel, Timeline, converted
 from prstokes_fenicsx.equations.terms import Forces
@@ -65,6 +65,7 @@ class DiscreteFlow(Flow):
         self.discretisation, conditions = system.discretisation, system.discretisation.conditions
         self.material, self.given = assembler.material.frozen(), system.given
         self.u, self.floor = iterate.u, iterate.viscous.floor
+        self._strain_is_lost = iterate.hardly_deforms() and not iterate.is_rigid()
         self.p = iterate.p - conditions.levels(iterate.p)
         viscous = system.viscous.forces(state, whole=True)
         added = [term.forces(state, True) for term in system.added]
@@ -106,6 +107,15 @@ class DiscreteFlow(Flow):
         space = self.discretisation.viscous
         return space, self.smooth if space.element.continuous else space.ghosted(self.u)
 
+    def warn_if_strain_is_lost(self) -> None:
+        """Warn that the stored velocity has too few digits for the strain of a stiff plug."""
+        if self._strain_is_lost:
+            warn(
+                "The fluid slides as a plug whose strain is below the round-off of its velocity, "
+                "so its stress, viscosity and shear rate are noise. The velocity, the pressure and "
+                "the forces on the boundary hold."
+            )
+
     def strain(self, sites: CellPoints) -> Reals:
         """Q in the material's frame, (components, points)."""
         space, local = self.strained
@@ -124,6 +134,7 @@ class DiscreteFlow(Flow):
 
     def cell_means(self) -> tuple[Reals, Reals]:
         """The means of the viscosity and of the shear rate on each cell."""
+        self.warn_if_strain_is_lost()
         cells = self.discretisation.cells
         rule = self.discretisation.viscous.rule(2)
         means, strains = np.empty((2, cells.count)), self.strains(rule)

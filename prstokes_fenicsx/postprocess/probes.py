@@ -35,6 +35,7 @@ def _probe(flow: Flow, quantity: str) -> Callable[[ScatteredPoints], Reals]:
         corners = flow.pressure
         return lambda sites: (corners[sites.index] * barycentric(sites.reference)).sum(axis=1)
     assert isinstance(flow, DiscreteFlow)
+    flow.warn_if_strain_is_lost()
     (space, local), frame, pressure = flow.strained, flow.material.frame, _probe(flow, "pressure")
     flow.material.prepare(None)
 

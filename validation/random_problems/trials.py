@@ -61,7 +61,9 @@ def _compared(
     recipe: Recipe, mixtures: list[frozenset[str]], comm: MPI.Comm, caught: list
 ) -> Outcome:
     posing = Posing(recipe, frozenset(), Scales(), comm)
-    scales = posing.measured(solution := posing.solve())
+    solution = posing.solve()
+    with warnings.catch_warnings(action="ignore"):  # The viscosity of a stiff plug is noise.
+        scales = posing.measured(solution)
     if recipe.reynolds:
         caught.clear()
         posing = Posing(recipe, frozenset(), scales, comm)
