@@ -3,11 +3,14 @@
 import errno
 import fcntl
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+
+from mpi4py import MPI
 
 import dolfinx.jit
 import ffcx.codegeneration.jit
@@ -119,6 +122,65 @@ def test_a_purged_file_is_made_again(shared_path, use_cache):
     on_first_rank(age)
     assert moment(msh) == pytest.approx(0.5) and any(shared_path.rglob("*.so"))
     assert recent.exists() and not old.exists()
+
+
+#: What a purge, a crash of the machine or a full disk leaves of a file's bytes.
+DAMAGES = {
+    "missing": None,
+    "empty": lambda data: b"",
+    "no header": lambda data: data[:20],
+    "cut short": lambda data: data[: len(data) // 4],
+    "zeros": lambda data: bytes(len(data)),
+    "ends in zeros": lambda data: data[:4096].ljust(len(data), b"\0"),
+}
+
+
+@pytest.fixture(scope="module")
+def warm_cache(tmp_path_factory):
+    """A cache of this rank's own, with one form and one library."""
+    folder = tmp_path_factory.mktemp("warm")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (folder, ""))
+        moment(box(2, 2, MPI.COMM_SELF))
+        (folder / "answer.c").write_text("int answer(void) { return ANSWER; }")
+        jit.compile_library(MPI.COMM_SELF, folder / "answer.c", ANSWER=42)
+    return folder
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+@pytest.mark.parametrize(
+    ("pattern", "damage", "node"),
+    [
+        *(("*.so", damage, -1) for damage in DAMAGES),
+        ("*.so", "cut short", 0),
+        ("*.c", "missing", -1),
+        ("*.cached", "missing", -1),
+        ("*.c", "empty", -1),
+    ],
+)
+def test_a_damaged_cache_on_one_node(pattern, damage, node, warm_cache, shared_path, use_cache):
+    """Each rank stands for a node: through a descriptor, one path leads each to its own folder."""
+    own = shared_path / f"node{WORLD.rank}"
+    cache = shutil.copytree(warm_cache, own / shared_path.name)  # A path that no loader has seen.
+    files = list(cache.glob(f"prstokes/*/{pattern}"))
+    assert files
+    for file in files if WORLD.rank == node % WORLD.size else []:
+        if DAMAGES[damage] is None:
+            file.unlink()
+        else:
+            file.write_bytes(DAMAGES[damage](file.read_bytes()))
+    opened = os.open(own, os.O_RDONLY)
+    descriptor = fcntl.fcntl(opened, fcntl.F_DUPFD, 200)
+    try:
+        assert WORLD.allgather(descriptor) == [descriptor] * WORLD.size
+        use_cache(f"/proc/self/fd/{descriptor}/{cache.name}")
+        assert moment(box(2, 2)) == pytest.approx(0.5)
+    finally:
+        os.close(opened), os.close(descriptor)
+    use_cache(cache)  # The kernels' compiler is a process that lacks the descriptor.
+    assert answer(shared_path) == 42
+    assert all(jit._is_sound(file) for file in files)
 
 
 def test_points_that_print_alike_are_told_apart():

@@ -1,8 +1,8 @@
 """Run-time compilation, into a cache that jobs may share, and that may be read-only.
 
 Each piece of code has a folder in the cache, its *entry*. It is compiled elsewhere and its files
-are renamed into the entry, where they never change. So a job that is killed, or that runs beside
-another, can do no harm, and locks only save work.
+are renamed into the entry, where only a damaged one is ever replaced. So a job that is killed, or
+that runs beside another, can do no harm, and locks only save work.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import os
 import platform
 import shlex
 import shutil
+import struct
 import subprocess
 import sysconfig
 import tempfile
@@ -78,6 +79,23 @@ def _entry_name(kind: str, *inputs: object) -> str:
     return f"{kind}_{hashlib.sha256(repr(inputs).encode()).hexdigest()[:24]}"
 
 
+def _is_sound(file: Path) -> bool:
+    """Whether a file of an entry can be used. FFCx asks only that its other files exist.
+
+    A crash or a full disk may leave a library cut short, or ending in zeros, and loading that can
+    kill the process. So an ELF file must hold its last section header, which follows all code.
+    """
+    if file.suffix != ".so":
+        return file.exists()
+    with suppress(OSError, struct.error), file.open("rb") as stream:
+        magic, table, size, count = struct.unpack("=5s35xQ10xHH2x", stream.read(64))
+        if magic != b"\x7fELF\x02":  # Only the layout of 64-bit ELF is known here.
+            return any(magic)
+        last = os.pread(stream.fileno(), size, table + size * (count - 1))
+        return len(last) == size and any(last)
+    return False
+
+
 @dataclass(frozen=True)
 class _Recipe:
     """How to make an entry.
@@ -106,16 +124,16 @@ class _Recipe:
                 "Set XDG_CACHE_HOME or TMPDIR to a folder that you can write."
             ) from error
 
-    def _is_whole(self, entry: Path) -> bool:
-        """Look for every file, since clusters purge old files one by one."""
-        return all(any(entry.glob(pattern)) for pattern in self.files)
+    def is_whole(self, entry: Path) -> bool:
+        """Look at every file, since clusters purge old files one by one."""
+        return all(any(map(_is_sound, entry.glob(pattern))) for pattern in self.files)
 
     def _entry_in(self, cache: Path) -> Path:
         entry = cache / self.name
-        if not self._is_whole(entry):
+        if not self.is_whole(entry):
             entry.mkdir(parents=True, exist_ok=True)
             with _locked(entry / "lock"):
-                if not self._is_whole(entry):
+                if not self.is_whole(entry):
                     _remove_abandoned_drafts(cache)
                     self._fill(entry)
         return entry
@@ -128,10 +146,12 @@ class _Recipe:
             self.build(draft)
             for pattern in self.files:
                 file = next(draft.glob(pattern))
-                if not (entry / file.name).exists():  # Another job may be running that one.
+                if not _is_sound(entry / file.name):  # Another job may be running that one.
                     # FFCx has loaded its draft. A copy is a new library to the system's loader,
                     # whereas the same file under a new name would be initialised twice.
                     shutil.copy(file, draft / "copy")
+                    with (draft / "copy").open("rb+") as copy:
+                        os.fsync(copy)  # Else the new name may reach the disk before the data.
                     (draft / "copy").replace(entry / file.name)
 
 
@@ -160,8 +180,9 @@ def _compiled_by_ffcx(
             entry = recipe.entry(_cache())
     entry = comm.bcast(entry)
     with on_all_ranks(comm):
-        # On another node, rank 0's folder may be missing, or may be someone else's.
-        if not (os.path.isdir(entry) and entry.stat().st_uid == os.getuid()):
+        # On another node, rank 0's folder may be missing, damaged or someone else's.
+        ours = os.path.isdir(entry) and entry.stat().st_uid == os.getuid()
+        if not (ours and recipe.is_whole(entry)):
             entry = recipe.entry(_cache())
     return {**options, "cache_dir": entry}
 
