@@ -130,6 +130,46 @@ def test_term_on_tagged_cells_and_its_force_on_the_bubbles():
     assert slope == pytest.approx(-3 * 0.5)
 
 
+def halves(msh, dim):
+    """Two sets of tags on the entities of a dimension: 7 on the left half, and 8 on the lower."""
+    return [
+        mesh.meshtags(msh, dim, mesh.locate_entities(msh, dim, lambda x, i=i: x[i] < 0.51), 7 + i)
+        for i in (0, 1)
+    ]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_tags_that_dolfinx_cannot_assemble_are_refused(dim):
+    msh, tags = tagged_box(dim, 2)
+    (left, low), (facets, _) = halves(msh, dim), halves(msh, dim - 1)
+
+    def refused(measure, message):
+        def extra(u, v, dx, ds):
+            return ufl.dot(u, v) * measure(dx, ds)
+
+        with pytest.raises(ValueError, match=message):
+            prs.StokesProblem(msh, WATER, method="conforming", facet_tags=tags, extra=extra)
+
+    refused(lambda dx, ds: dx(7, subdomain_data=left) + dx(8, subdomain_data=low), "dx more than")
+    refused(lambda dx, ds: ds(1) + ds(7, subdomain_data=facets), "ds more than one set")
+    refused(lambda dx, ds: dx(7, subdomain_data=facets), f"dx in extra .* dimension {dim}")
+    foreign = halves(box(dim, 2), dim)[0]
+    refused(lambda dx, ds: dx(7, subdomain_data=foreign), "dx in extra belong to another mesh")
+
+
+@pytest.mark.parallel
+def test_an_integral_over_all_cells_beside_one_over_several_tags():
+    msh = box(2, 2)
+    left, low = halves(msh, 2)
+
+    def weight(u, v, dx, ds):
+        return v[0] * (dx + dx(subdomain_data=low) + dx((7, 9), subdomain_data=left))
+
+    flow = prs.StokesProblem(msh, WATER, method="conforming", extra=weight).solve()
+    assert flow.force()[0] == pytest.approx(-2.5)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("extra", "error", "message"),

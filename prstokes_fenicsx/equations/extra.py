@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
@@ -19,6 +19,7 @@ from prstokes_fenicsx._base.types import Expr, Indices, Reals, override
 from prstokes_fenicsx.boundary.facets import Boundary
 from prstokes_fenicsx.equations.terms import AddedTerm, Forces, State
 from prstokes_fenicsx.linear.interface import Jacobian
+from prstokes_fenicsx.meshes.tags import check_tags
 from prstokes_fenicsx.spaces.cellwise import CellMatrices, CellwiseSpace, facet_indicators
 from prstokes_fenicsx.spaces.correction import rule_measure
 from prstokes_fenicsx.spaces.space import Space
@@ -52,7 +53,7 @@ def _traced_form(
                 "extra must return a UFL form, an integrand times dx or ds, "
                 f"not {type(form).__name__}."
             )
-        form = _checked(form, v)
+        form = _with_one_set_of_tags(_checked(form, v), boundary.cells.msh)
     for tag in sorted(_facet_tags(form, ds)):
         boundary.select(tag)
     return form
@@ -95,6 +96,29 @@ def _checked(form: ufl.Form, v: Expr) -> ufl.Form:
     except (ArityMismatch, ValueError) as error:
         raise ValueError(rule) from error
     return form
+
+
+def _with_one_set_of_tags(form: ufl.Form, msh: mesh.Mesh) -> ufl.Form:
+    """``form`` with the same tags on all integrals of a kind, which is what DOLFINx assembles."""
+    integrals, tdim = [], msh.topology.dim
+    for kind, name, dim in (("cell", "dx", tdim), ("exterior_facet", "ds", tdim - 1)):
+        parts = form.integrals_by_type(kind)
+        tagged = [part for part in parts if part.subdomain_id() != "everywhere"]
+        # An integral over everything ignores its tags, so any one set will do for all of those.
+        sets = [part.subdomain_data() for part in tagged] or [
+            part.subdomain_data() for part in parts if part.subdomain_data() is not None
+        ][:1]
+        tags = sets[0] if sets else None
+        if any(other is not tags for other in sets):
+            raise ValueError(
+                f"The form of extra gives {name} more than one set of tags, but DOLFINx allows "
+                "only one for each kind of integral. Merge them into one MeshTags, or multiply a "
+                "term by a function that vanishes outside its region."
+            )
+        if tagged and isinstance(tags, mesh.MeshTags):  # DOLFINx also takes lists of entities.
+            check_tags(msh, tags, dim, f"The tags of {name} in extra")
+        integrals += [part.reconstruct(subdomain_data=tags) for part in parts]
+    return ufl.Form(integrals)
 
 
 class ExtraForm:
