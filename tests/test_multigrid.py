@@ -10,7 +10,7 @@ import prstokes_fenicsx as prs
 from contenders import real_cases
 from flows import METHODS, ROBUST, WORLD, box, distance, iterations, moved, plane, probes, swirl
 from prstokes_fenicsx.algebra.lines import LONGEST, find_lines
-from prstokes_fenicsx.linear import choice, mumps, solver
+from prstokes_fenicsx.linear import choice, memory, mumps, solver
 from prstokes_fenicsx.linear.krylov import Patience
 
 SMALL_CASES = {
@@ -167,10 +167,26 @@ def test_auto_goes_by_work_and_not_by_unknowns():
 @pytest.mark.parallel
 def test_auto_never_starts_a_factorisation_that_cannot_fit(monkeypatch):
     assert lid_problem(box(2, 8)).solve().history[-1].preconditioner == "cholesky"
-    monkeypatch.setattr(mumps, "free_memory", lambda comm: 2e5 * comm.size)
+    monkeypatch.setattr(memory, "_free_on_this_machine", lambda: 2e5 * WORLD.size)
     monkeypatch.setattr(mumps, "_BYTES_PER_ENTRY", 1600)
     monkeypatch.setattr(choice, "_STALLED", Patience(1, 0))
     assert {step.preconditioner for step in lid_problem(box(2, 8)).solve().history} == {"amg"}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("launcher", ["this one", "Slurm", "unknown"])
+def test_the_problems_of_a_sweep_share_the_memory(launcher, monkeypatch):
+    monkeypatch.setattr(memory, "_free_on_this_machine", lambda: 6e9)
+    if launcher != "this one":
+        for name in memory._LOCAL_SIZES:
+            monkeypatch.delenv(name, raising=False)
+        monkeypatch.setattr("os.cpu_count", lambda: 1 if launcher == "Slurm" else 64)
+    if launcher == "Slurm":
+        monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", f"1(x200),{WORLD.size}")
+    pairs = WORLD.Split(WORLD.rank // 2)
+    shares = [memory.free_memory(comm) / comm.size for comm in (MPI.COMM_SELF, pairs, WORLD)]
+    pairs.Free()
+    assert shares == pytest.approx([6e9 / WORLD.size] * 3)
 
 
 @pytest.mark.parallel

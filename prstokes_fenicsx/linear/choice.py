@@ -9,6 +9,7 @@ from prstokes_fenicsx.linear.cholesky import Cholesky
 from prstokes_fenicsx.linear.hierarchy import MultigridHierarchy
 from prstokes_fenicsx.linear.interface import Linearisation
 from prstokes_fenicsx.linear.krylov import Gmres, Krylov, Minres, Patience
+from prstokes_fenicsx.linear.memory import free_memory
 from prstokes_fenicsx.linear.multigrid import THIN, Multigrid
 from prstokes_fenicsx.linear.operators import Operators
 from prstokes_fenicsx.linear.options import UserOptions
@@ -79,7 +80,7 @@ class Choice:
         if budget <= 0:  # Not even without fill, so the analysis can be saved.
             return False
         work, memory = self._cost = self._cost or operators.cost(model)
-        return work <= budget and memory <= mumps.free_memory(self._operators.cells.comm)
+        return work <= budget and memory <= free_memory(self._operators.cells.comm)
 
     def decide(self, model: Linearisation) -> None:
         """Choose for a new kind of linearisation."""

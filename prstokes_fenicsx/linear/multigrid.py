@@ -11,9 +11,10 @@ from prstokes_fenicsx._base.parallel import anywhere, largest
 from prstokes_fenicsx._base.petsc import shell_context
 from prstokes_fenicsx._base.types import override
 from prstokes_fenicsx.algebra.blocks import BlockMatrix
-from prstokes_fenicsx.linear import augmentation, lubrication, mumps, smoothers
+from prstokes_fenicsx.linear import augmentation, lubrication, smoothers
 from prstokes_fenicsx.linear.coarse import GAMG, CoarseSolver
 from prstokes_fenicsx.linear.interface import Linearisation
+from prstokes_fenicsx.linear.memory import free_memory
 from prstokes_fenicsx.linear.options import nested
 from prstokes_fenicsx.linear.preconditioners import Context, Preconditioner
 from prstokes_fenicsx.linear.smoothers import GaussSeidel, Level, PatchGaussSeidel, Smoother
@@ -79,7 +80,7 @@ class Multigrid(Preconditioner):
         operators, comm = self._operators, self._cells.comm
         if self._hard:
             work, memory = operators.cost(model, coarse=True)
-            if work < _EXACT_WORK * operators.unknowns and 2 * memory < mumps.free_memory(comm):
+            if work < _EXACT_WORK * operators.unknowns and 2 * memory < free_memory(comm):
                 return self._direct
         return GAMG
 

@@ -1,20 +1,18 @@
-"""MUMPS: what a factorisation would cost, whether it fits, and why one has failed."""
+"""MUMPS: what a factorisation would cost, and why one has failed."""
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from prstokes_fenicsx._base.parallel import offset, reduced, total
+from prstokes_fenicsx._base.parallel import offset, total
 from prstokes_fenicsx._base.petsc import Owner, sparse_matrix
 from prstokes_fenicsx._base.types import Indices
+from prstokes_fenicsx.linear.memory import free_memory
 from prstokes_fenicsx.spaces.space import Space
 
 #: The values of INFOG(1) that more workspace cures, after the MUMPS users' guide.
@@ -82,31 +80,6 @@ class Cost(NamedTuple):
 
     work: float
     memory: float
-
-
-def _free_on_this_machine() -> float:
-    """The bytes that can still be had, within the limit of a container or a batch job."""
-    free = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError, IndexError):
-        free = 1024 * float(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    groups = []
-    with suppress(OSError):
-        groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().split()]
-    for controller, path in groups:
-        names = ("limit_in_bytes", "usage_in_bytes") if controller else ("max", "current")
-        for folder in [Path(path), *Path(path).parents]:
-            with suppress(OSError, ValueError):  # No such group, or no limit in it.
-                folder = Path(f"/sys/fs/cgroup/{controller}{folder}")
-                limit, used = (float((folder / f"memory.{n}").read_text()) for n in names)
-                cached = (folder / "memory.stat").read_text().split("inactive_file ")[1].split()[0]
-                free = min(free, limit - used + float(cached))
-    return free
-
-
-def free_memory(comm: MPI.Comm) -> float:
-    """The bytes that the ranks can still use, if each takes as much as the poorest."""
-    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    return comm.size * float(reduced(comm, _free_on_this_machine() / neighbours, MPI.MIN))
 
 
 def analyse(space: Space, cliques: Indices, widening: float, symmetric: bool) -> Cost:
