@@ -19,6 +19,7 @@ def test_a_random_problem(seed):
 @pytest.mark.parametrize(
     "seed",
     [
+        pytest.param(35, id="a poor start hides a hold"),
         pytest.param(56, id="a weak stiffness is kept"),
         pytest.param(63, id="a faint friction on a bent floor"),
         pytest.param(484, id="a gradient does not free a motion"),

@@ -143,6 +143,12 @@ class MotionCheck:
         tilted = removed - unresisted - faint
         level = motions.below(tilted, free.tilt.whole, _LEVEL**2)
         keep = 0 * removed
+        if self._converged:  # An early iterate may have misjudged their hold.
+            keep = free.outside(
+                removed - unheld, self._lost(removed - unheld, self._state.speed, 0.0)
+            )
+            if not is_empty(keep):
+                raise RevisionError(Verdict(removed - keep, loaded + keep, speed_error))
         for span, share in (faint, _FACETS_SILENT), (level, 1.0), (tilted - level, _MESH_ERROR):
             force, stresses = self._force_on(span)
             if span is faint:
