@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 GMSH_TYPES = {(0, 1): 15, (1, 2): 1, (1, 3): 8, (2, 3): 2, (2, 4): 3, (2, 6): 9}
-GMSH_TYPES |= {(3, 4): 4, (3, 8): 5, (3, 10): 11}
+GMSH_TYPES |= {(3, 4): 4, (3, 8): 5, (3, 10): 11, (3, 6): 6, (3, 5): 7}
+GMSH_TYPES |= {(2, 9): 10, (3, 14): 14, (3, 18): 13, (3, 20): 17}
 
 
 @dataclass
@@ -132,7 +133,7 @@ def write_meshio(path, sample, dims, name="name_to_read", fields=None, **options
     import meshio
 
     kinds = {15: "vertex", 1: "line", 8: "line3", 2: "triangle", 9: "triangle6", 3: "quad"}
-    kinds |= {4: "tetra", 11: "tetra10", 5: "hexahedron"}
+    kinds |= {4: "tetra", 11: "tetra10", 5: "hexahedron", 6: "wedge", 7: "pyramid"}
     blocks = {}
     for dim, elements, groups in sample.entities:
         for group in (groups or [0]) if dim in dims else []:

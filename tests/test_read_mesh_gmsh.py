@@ -188,13 +188,7 @@ def test_facets_of_no_cell_are_reported(read):
 
 def test_unsuitable_meshes(read):
     square, cube = box(2), box(3)
-    quadrilateral = (2, np.array([[0, 3, 4, 1]]), [])
     cases = {
-        "quadrilaterals, but.*Recombine": Sample(square.points, [quadrilateral]),
-        "quadrilaterals mixed with triangles": Sample(
-            square.points, [quadrilateral, square.entities[-1]]
-        ),
-        "hexahedra.*Remesh": Sample(cube.points, [(3, np.arange(8)[None], [])]),
         "manifold.*Physical Volume": Sample(cube.points, cube.entities[:-2]),
         "no triangles or tetrahedra": Sample(square.points, square.entities[:-2]),
         "NaN": Sample(np.where(square.points == 1, np.nan, square.points), square.entities),

@@ -28,7 +28,8 @@ def write_vtk(path, points, cells, arrays, **settings):
     grid.Allocate(len(cells))
     for cell in cells:
         numbers = [used.tolist().index(point) for point in cell]
-        grid.InsertNextCell({2: 3, 3: 5, 4: 9 if surface else 10}[len(cell)], len(cell), numbers)
+        kinds = {2: 3, 3: 5, 4: 9 if surface else 10, 5: 7}
+        grid.InsertNextCell(kinds[len(cell)], len(cell), numbers)
     for name, values in arrays.items():
         array = numpy_to_vtk(np.asarray(values), deep=True)
         array.SetName(name)
@@ -139,6 +140,6 @@ def test_unsupported_vtk(shared_path):
     on_first_rank(write_box, shared_path / "mesh.vtu", 2, CompressorType=2)
     with pytest.raises(ValueError, match="LZ4.* not supported"):
         read_mesh(shared_path / "mesh.vtu", COMM)
-    on_first_rank(write_vtk, shared_path / "mesh.vtp", box(2).points, [[0, 3, 4, 1]], {})
-    with pytest.raises(ValueError, match="has quadrilaterals"):
+    on_first_rank(write_vtk, shared_path / "mesh.vtp", box(2).points, [[0, 3, 6, 4, 1]], {})
+    with pytest.raises(ValueError, match="has polygons"):
         read_mesh(shared_path / "mesh.vtp", COMM)

@@ -278,13 +278,10 @@ def test_dolfinx(shared_path, dim, encoding, apart):
 
 
 def test_other_shapes_are_named(write):
-    sample = box(2)
-    sample.entities = [(2, np.array([[0, 3, 4, 1]]), [1])]
-    with pytest.raises(ValueError, match=r"quadrilaterals, but.*Remesh"):
-        read_mesh(write(sample, [2]), COMM)
-    sample.entities.append(box(2).entities[-1])
-    with pytest.raises(ValueError, match="quadrilaterals mixed with triangles"):
-        read_mesh(write(sample, [2]), COMM)
+    path = write(box(2), [2])
+    edit(path, lambda text: text.replace(b"Triangle", b"Polygon"))
+    with pytest.raises(ValueError, match=r"has polygons, which are not supported.*Remesh"):
+        read_mesh(path, COMM)
 
 
 @pytest.mark.parametrize("storage", ["HDF", "XML"])

@@ -17,6 +17,24 @@ from prstokes_fenicsx._base.types import Reals, Table
 NO_GROUP = int(np.iinfo(np.int64).min)
 SIMPLICES = ("points", "lines", "triangles", "tetrahedra")
 
+#: Each shape as a line, a quadrilateral or a hexahedron, with some of its vertices repeated. The
+#: vertices are numbered as by Gmsh and VTK: around the bottom, and then around the top.
+CORNERS = {
+    "points": (0,),
+    "lines": (0, 1),
+    "triangles": (0, 1, 2, 2),
+    "quadrilaterals": (0, 1, 2, 3),
+    "tetrahedra": (0, 1, 2, 2, 3, 3, 3, 3),
+    "pyramids": (0, 1, 2, 3, 4, 4, 4, 4),
+    "prisms": (0, 1, 2, 2, 3, 4, 5, 5),
+    "hexahedra": (0, 1, 2, 3, 4, 5, 6, 7),
+}
+DIMENSIONS = {shape: len(corners).bit_length() - 1 for shape, corners in CORNERS.items()}
+VERTEX_COUNTS = {shape: max(corners) + 1 for shape, corners in CORNERS.items()}
+
+#: Elements of one shape: its name, their nodes with the vertices first, and their groups.
+Run = tuple[str, Integers, Integers]
+
 
 @dataclass(frozen=True)
 class DataArray:
@@ -41,30 +59,53 @@ class DataArray:
 
 @dataclass
 class Block:
-    """Simplices of one dimension. One that lies in several groups has a row for each.
+    """Elements of one dimension. One that lies in several groups has a row for each.
 
     Attributes:
-        vertices: A row of positions in the list of points for each element.
+        dim: The dimension of the elements.
+        vertices: A row of positions in the list of points for each element. Unless all are
+            simplices, the rows are laid out as in `CORNERS`.
         groups: The group of each element, or ``NO_GROUP``.
         curved: Whether the file gave further nodes, which were dropped.
         arrays: Data on the elements, by name, among which the groups may yet be found.
+        more_cells: Whether these are cells that the first block of their dimension lacks.
     """
 
+    dim: int
     vertices: Integers
     groups: Integers
     curved: bool = False
     arrays: dict[str, DataArray] = field(default_factory=dict)
+    more_cells: bool = False
 
     @classmethod
-    def without_groups(cls, nodes: Integers, dim: int, arrays: dict[str, DataArray]) -> Block:
-        """The simplices of dimension ``dim`` with these nodes, of which the vertices come first."""
-        groups = np.full(len(nodes), NO_GROUP)
-        return cls(nodes[:, : dim + 1], groups, nodes.shape[1] > dim + 1, arrays)
+    def bare(
+        cls, dim: int, vertices: Integers, arrays: dict[str, DataArray] | None = None
+    ) -> Block:
+        """A block whose elements are in no group."""
+        return cls(dim, vertices, np.full(len(vertices), NO_GROUP), arrays=arrays or {})
 
-    @property
-    def dim(self) -> int:
-        """The dimension of the elements."""
-        return int(self.vertices.shape[1]) - 1
+    @classmethod
+    def of(cls, shape: str, nodes: Integers, groups: Integers | None = None) -> Block:
+        """The elements of one shape with these nodes, of which the vertices come first."""
+        require_known([shape])
+        count = VERTEX_COUNTS[shape]
+        if nodes.shape[1] < count:
+            raise ValueError(f"some {shape} have too few nodes: it is truncated or corrupt")
+        vertices = nodes[:, :count] if shape in SIMPLICES else nodes[:, CORNERS[shape]]
+        groups = np.full(len(nodes), NO_GROUP) if groups is None else groups
+        return cls(DIMENSIONS[shape], vertices, groups, nodes.shape[1] > count)
+
+    @classmethod
+    def joined(cls, blocks: list[Block]) -> Block:
+        """The elements of some blocks of one dimension, without their arrays."""
+        dim, width = blocks[0].dim, max(block.vertices.shape[1] for block in blocks)
+        tables = [
+            b.vertices if b.vertices.shape[1] == width else b.vertices[:, CORNERS[SIMPLICES[dim]]]
+            for b in blocks
+        ]
+        groups = np.concatenate([block.groups for block in blocks])
+        return cls(dim, np.vstack(tables, dtype=np.int64), groups, any(b.curved for b in blocks))
 
 
 @dataclass
@@ -86,36 +127,20 @@ class Contents:
     dolfin_order: bool = False
 
 
-def require_simplices(shapes: Iterable[str]) -> None:
-    """Refuse the shapes of element that are not simplices, by name."""
-    present = set(shapes)
-    others = sorted(present.difference(SIMPLICES))
-    if not others:
-        return
-    beside = [shape for shape in SIMPLICES[2:] if shape in present]
-    mixed = f" mixed with {' and '.join(beside)}" if beside else ""
-    raise ValueError(
-        f"the mesh has {' and '.join(others)}{mixed}, but only triangles or tetrahedra are "
-        "supported. Remesh with those alone: in Gmsh, remove every Recombine (also from Extrude) "
-        "and set Mesh.RecombineAll = 0 and Mesh.SubdivisionAlgorithm = 0"
-    )
+def require_known(shapes: Iterable[str]) -> None:
+    """Refuse the shapes of element that cannot be split into simplices, by name."""
+    if others := sorted(set(shapes).difference(CORNERS)):
+        raise ValueError(
+            f"the mesh has {' and '.join(others)}, which are not supported. Remesh with triangles, "
+            "quadrilaterals, tetrahedra, pyramids, prisms or hexahedra"
+        )
 
 
-def simplex_blocks(runs: list[tuple[str, Integers, Integers]]) -> list[Block]:
-    """Join runs of elements, each as (shape, nodes, groups), into a block for each dimension."""
-    require_simplices(shape for shape, nodes, _ in runs if len(nodes))
-    blocks = []
-    for dim, simplex in enumerate(SIMPLICES):
-        found = [
-            (nodes, groups) for shape, nodes, groups in runs if shape == simplex and len(nodes)
-        ]
-        if any(nodes.shape[1] <= dim for nodes, _ in found):
-            raise ValueError(f"some {simplex} have too few nodes: it is truncated or corrupt")
-        if found:
-            vertices = np.vstack([nodes[:, : dim + 1] for nodes, _ in found], dtype=np.int64)
-            curved = any(nodes.shape[1] > dim + 1 for nodes, _ in found)
-            blocks.append(Block(vertices, np.concatenate([groups for _, groups in found]), curved))
-    return blocks
+def blocks_of(runs: list[Run]) -> list[Block]:
+    """Join runs of elements into a block for each dimension."""
+    parts = [Block.of(*run) for run in runs if len(run[1])]
+    dims = sorted({part.dim for part in parts})
+    return [Block.joined([part for part in parts if part.dim == dim]) for dim in dims]
 
 
 def blocks_with_arrays(
@@ -127,7 +152,7 @@ def blocks_with_arrays(
         if len(array.values) != starts[-1]:
             raise ValueError(f"{name!r} has {len(array.values)} values for {starts[-1]} elements")
     # The place of each element travels through the joining as if it were a group.
-    blocks = simplex_blocks(
+    blocks = blocks_of(
         [(shape, nodes, np.arange(*starts[i : i + 2])) for i, (shape, nodes) in enumerate(runs)]
     )
     for block in blocks:
@@ -159,5 +184,6 @@ def _map_rows(contents: Contents, change: Callable[[Table], Table]) -> Contents:
     blocks = []
     for block in contents.blocks:
         arrays = {name: replace(a, values=change(a.values)) for name, a in block.arrays.items()}
-        blocks.append(Block(change(block.vertices), change(block.groups), block.curved, arrays))
+        vertices, groups = change(block.vertices), change(block.groups)
+        blocks.append(replace(block, vertices=vertices, groups=groups, arrays=arrays))
     return replace(contents, points=change(contents.points), blocks=blocks)

@@ -14,25 +14,34 @@ from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
 from prstokes_fenicsx._base.rows import Integers, look_up, positions
 from prstokes_fenicsx.io.files import UnpackLimit
 from prstokes_fenicsx.io.read.contents import (
+    DIMENSIONS,
+    SIMPLICES,
+    VERTEX_COUNTS,
     Block,
     Contents,
     DataArray,
     checked_points,
-    require_simplices,
+    require_known,
 )
 from prstokes_fenicsx.io.read.dolfin_xml import SHAPES, facets_opposite
 from prstokes_fenicsx.io.read.hdf5_tables import StoredTable, reading_hdf5
 from prstokes_fenicsx.io.read.parsing import whole
 
 _TABLES = ("coordinates", "topology", "values", "cell_indices", "cells", "entities")
+# In a value collection, DOLFIN lists the vertices of a quadrilateral or a hexahedron row by row.
+_AROUND = {"quadrilaterals": [0, 1, 3, 2], "hexahedra": [0, 1, 3, 2, 4, 5, 7, 6]}
 
 
 @dataclass(frozen=True)
 class _Group:
-    """A mesh or markers: the tables by their names, and the dimension if the file states it."""
+    """A mesh or markers, with the tables by their names.
+
+    Markers that go by the cells' numbers have no ``shape``. Only a value collection has ``dim``.
+    """
 
     name: str
     tables: dict[str, StoredTable]
+    shape: str
     dim: int | None
 
     def indices(self, comm: MPI.Comm, table: str) -> Integers:
@@ -52,14 +61,14 @@ def read_dolfin_hdf5(path: Path, comm: MPI.Comm) -> Contents:
     meshes = [group for group in groups if "values" not in group.tables]
     markers = [group for group in groups if "values" in group.tables]
     # Of a mesh and its boundary mesh, the former is meant.
-    meshes.sort(key=lambda group: -group.tables["topology"].shape[1])
+    meshes.sort(key=lambda group: -DIMENSIONS[group.shape])
     first, contents = (meshes or markers)[0], Contents(np.empty((0, 3)), [])
     coordinates = first.tables.get("coordinates")
     if coordinates:
         contents.points = checked_points(coordinates.read(comm))
     if meshes:
-        cells = first.indices(comm, "topology")
-        contents.blocks.append(Block.without_groups(cells, cells.shape[1] - 1, {}))
+        cells = Block.of(first.shape, first.indices(comm, "topology"))
+        contents.blocks.append(cells)
     if len(meshes) > 1:
         names = [group.name for group in meshes]
         contents.notes.append(f"the file holds several meshes, {names}; only the first was read")
@@ -69,18 +78,20 @@ def read_dolfin_hdf5(path: Path, comm: MPI.Comm) -> Contents:
             contents.notes.append(f"{group.name!r} is for another mesh, and was left out")
             continue
         if "topology" in group.tables:
-            vertices = group.indices(comm, "topology")
+            nodes = group.indices(comm, "topology")
+            if group.dim is not None and group.shape in _AROUND:
+                nodes = nodes[:, _AROUND[group.shape]]
+            marked = Block.of(group.shape, nodes)
         elif not meshes:
             raise ValueError(f"{group.name!r} goes by cell numbers, but the file has no mesh")
-        elif group.dim in (cells.shape[1] - 1, cells.shape[1] - 2):
-            vertices = _entities_of_cells(comm, group, first, cells)
+        elif group.dim in (cells.dim, cells.dim - 1):
+            marked = _entities_of_cells(comm, group, first, cells)
         else:
             continue
         values = group.tables["values"]
         foreign = len(meshes) > 1 and not own and not group.name.startswith(f"{first.name}/")
-        data = DataArray(values.read(comm)[:, 0], values.integer, foreign)
-        dim = vertices.shape[1] - 1
-        contents.blocks.append(Block.without_groups(vertices, dim, {group.name: data}))
+        marked.arrays[group.name] = DataArray(values.read(comm)[:, 0], values.integer, foreign)
+        contents.blocks.append(marked)
     return contents
 
 
@@ -93,17 +104,15 @@ def _groups(path: Path) -> list[_Group]:
         by_vertices = "topology" in present and present & {"coordinates", "values"}
         if not by_vertices and not present >= {"cells", "entities", "values"}:
             return
-        if by_vertices:
-            shape = node["topology"].attrs.get("celltype")
-            if shape is None:
-                return  # Only DOLFIN states it. These are the data of an XDMF file.
-            shape = shape.decode() if isinstance(shape, bytes) else str(shape)
-            require_simplices([SHAPES.get(shape, shape)])
+        stated = node.attrs.get("dimension")
+        dim = None if stated is None else int(np.ravel(stated)[0])
+        shape = _shape(node["topology"], dim) if by_vertices else ""
+        if by_vertices and not shape:
+            return  # These are the data of an XDMF file.
         tables = {key: StoredTable.find(path, f"{name}/{key}", limit) for key in sorted(present)}
         if len({table.shape[0] for key, table in tables.items() if key != "coordinates"}) > 1:
             raise ValueError(f"the tables of {name!r} differ in length: it is corrupt")
-        dim = node.attrs.get("dimension")
-        groups.append(_Group(name, tables, None if dim is None else int(np.ravel(dim)[0])))
+        groups.append(_Group(name, tables, shape, dim))
 
     with reading_hdf5(path) as file:
         file.visititems(visit)
@@ -115,17 +124,34 @@ def _groups(path: Path) -> list[_Group]:
     return groups
 
 
-def _entities_of_cells(comm: MPI.Comm, group: _Group, mesh: _Group, cells: Integers) -> Integers:
-    """The vertices of the cells or facets that ``group`` gives by cell and local number."""
-    numbers = positions(comm, len(cells))[:, None]
+def _shape(topology: Any, dim: int | None) -> str:
+    """The shape that DOLFIN states for a topology, or that a value collection's ``dim`` implies."""
+    stated = topology.attrs.get("celltype")
+    if stated is None:
+        size = (dim, *getattr(topology, "shape", ())[1:])
+        return next((s for s in SHAPES.values() if (DIMENSIONS[s], VERTEX_COUNTS[s]) == size), "")
+    name = stated.decode() if isinstance(stated, bytes) else str(stated)
+    require_known([SHAPES.get(name, name)])
+    return SHAPES.get(name, name)
+
+
+def _entities_of_cells(comm: MPI.Comm, group: _Group, mesh: _Group, cells: Block) -> Block:
+    """The cells or facets that ``group`` gives by cell and local number."""
+    numbers = positions(comm, len(cells.vertices))[:, None]
     if "cell_indices" in mesh.tables:
         numbers = mesh.indices(comm, "cell_indices")
-    marked = group.indices(comm, "cells")
-    vertices = np.column_stack([look_up(comm, numbers, column, marked, -1) for column in cells.T])
-    if anywhere(comm, vertices < 0):
+    wanted = group.indices(comm, "cells")
+    columns = [look_up(comm, numbers, column, wanted, -1) for column in cells.vertices.T]
+    marked = Block.bare(cells.dim, np.column_stack(columns))
+    if anywhere(comm, marked.vertices < 0):
         raise ValueError(f"{group.name!r} marks cells that the mesh lacks")
-    if group.dim == cells.shape[1] - 1:
-        return vertices
+    if group.dim == cells.dim:
+        return marked
+    if mesh.shape not in SIMPLICES:
+        raise ValueError(
+            f"{group.name!r} marks the facets of {mesh.shape} by their numbers in the cells, "
+            "which is not supported. Write it as a MeshFunction"
+        )
     local = group.indices(comm, "entities")[:, 0]
     with on_all_ranks(comm):
-        return facets_opposite(vertices, local)
+        return Block.bare(cells.dim - 1, facets_opposite(marked.vertices, local))

@@ -15,12 +15,12 @@ from prstokes_fenicsx._base.rows import Integers, distinct, gather
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.io.files import read_unpacked
 from prstokes_fenicsx.io.read.contents import (
+    SIMPLICES,
     Block,
     Contents,
     DataArray,
     checked_points,
     parse_on_first_rank,
-    require_simplices,
 )
 from prstokes_fenicsx.io.read.parsing import encoding, refusing_bad_xml, whole
 
@@ -93,7 +93,7 @@ def _parse(data: bytes, cells: Integers | None) -> Contents:
     if "vertices" in first and "cells" in first:
         contents.points = checked_points(first["vertices"].rows_by_index())
         cells = whole(first["cells"].rows_by_index(), "<cells>")
-        contents.blocks.append(Block.without_groups(cells, cells.shape[1] - 1, {}))
+        contents.blocks.append(Block.bare(cells.shape[1] - 1, cells))
     if cells is None:
         raise ValueError(
             "it is DOLFIN XML without a mesh. If it holds markers, pass it as facets= or cells= "
@@ -124,7 +124,11 @@ def _tables(data: bytes, notes: list[str]) -> list[_Table]:
                 ) from None
         elif tag == "mesh":
             shape = attributes.get("celltype", "triangle")
-            require_simplices([SHAPES.get(shape, shape)])
+            if SHAPES.get(shape) not in SIMPLICES:
+                raise ValueError(
+                    f"its cells are {SHAPES.get(shape, shape)}, but DOLFIN's XML holds only "
+                    "simplices. Write the mesh with XDMFFile or HDF5File"
+                )
         elif tag == "data_entry":
             entry["name"] = attributes.get("name", "")
         elif tag == "array":
@@ -158,7 +162,7 @@ def _marked(table: _Table, cells: Integers, notes: list[str]) -> list[Block]:
                 f"it has {len(values)} values for {len(vertices)} cells: it is for another mesh"
             )
     data = DataArray(values, integer=table.attributes.get("type") != "double")
-    return [Block.without_groups(vertices, int(dim), {table.attributes.get("name", "f"): data})]
+    return [Block.bare(int(dim), vertices, {table.attributes.get("name", "f"): data})]
 
 
 def _numbered_facets(cells: Integers, values: Reals, notes: list[str]) -> Integers:

@@ -13,7 +13,7 @@ import numpy as np
 
 from prstokes_fenicsx._base.rows import Integers
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.read.contents import NO_GROUP, Contents, simplex_blocks
+from prstokes_fenicsx.io.read.contents import NO_GROUP, Contents, Run, blocks_of
 from prstokes_fenicsx.io.read.gmsh_sections import RESAVE, Cursor, Format, sections
 from prstokes_fenicsx.io.read.parsing import decode_names, leading_run, whole
 
@@ -29,8 +29,6 @@ _SHAPES = {
     "pyramids": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55},
 }
 _TYPES = {kind: (shape, n) for shape, kinds in _SHAPES.items() for kind, n in kinds.items()}
-
-_Run = tuple[str, Integers, Integers]
 
 
 @dataclass
@@ -56,7 +54,7 @@ def parse_gmsh(data: bytes) -> Contents:
     form: Format | None = None
     model, seen = _Model(), set()
     nodes: list[tuple[Integers, Table]] = []
-    runs: list[_Run] = []
+    runs: list[Run] = []
     for name, body in sections(data):
         if name == "MeshFormat":
             form = Format.parse(body)
@@ -90,7 +88,7 @@ def parse_gmsh(data: bytes) -> Contents:
         )
     _require_all_partitions(model)
     numbers, contents.points = _distinct_nodes(nodes)
-    contents.blocks = simplex_blocks(runs)
+    contents.blocks = blocks_of(runs)
     if contents.names and all(np.all(block.groups == NO_GROUP) for block in contents.blocks):
         contents.notes.append(
             "it names groups, but no element lies in one. Format 2.2 loses the groups when "
@@ -157,8 +155,8 @@ def _element_type(kind: int) -> tuple[str, int]:
     """The shape and the number of nodes of an element type."""
     if kind not in _TYPES:
         raise ValueError(
-            f"Gmsh's element type {kind} is not supported. Remesh with triangles or tetrahedra "
-            "and Mesh.ElementOrder = 1"
+            f"Gmsh's element type {kind} is not supported. Remesh with Mesh.ElementOrder = 1, "
+            "and without polygons, polyhedra or trihedra"
         )
     return _TYPES[kind]
 
@@ -175,7 +173,7 @@ def _nodes_2(cursor: Cursor) -> list[tuple[Integers, Table]]:
     return [(whole(rows[:, 0], "$Nodes"), rows[:, 1:])]
 
 
-def _elements_2(cursor: Cursor, contents: Contents) -> list[_Run]:
+def _elements_2(cursor: Cursor, contents: Contents) -> list[Run]:
     """The elements in format 2, where the first tag of each is its group.
 
     A text record is: number, type, count of tags, tags, nodes. A binary record is: type, count
@@ -247,7 +245,7 @@ def _nodes_4(cursor: Cursor) -> list[tuple[Integers, Table]]:
     return nodes
 
 
-def _elements_4(cursor: Cursor, model: _Model) -> list[_Run]:
+def _elements_4(cursor: Cursor, model: _Model) -> list[Run]:
     """The elements in format 4.1, repeated for each group of their entity."""
     blocks, left = cursor.sizes(4)[:2].tolist()
     runs = []

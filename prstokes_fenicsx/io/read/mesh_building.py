@@ -12,7 +12,8 @@ from dolfinx import mesh
 from prstokes_fenicsx._base.parallel import anywhere, reduced, total
 from prstokes_fenicsx._base.rows import Integers, is_first, most_repeats, rows_at
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.read.contents import Contents
+from prstokes_fenicsx.io.read.contents import Block, Contents
+from prstokes_fenicsx.io.read.splitting import Splitter
 from prstokes_fenicsx.meshes.arrays import create_mesh
 
 _SAVE_CELLS = (
@@ -21,16 +22,17 @@ _SAVE_CELLS = (
 )
 
 
-def build_mesh(comm: MPI.Comm, contents: Contents) -> mesh.Mesh:
-    """Create the mesh of straight cells, with ghost cells across facets.
+def build_mesh(comm: MPI.Comm, contents: Contents) -> tuple[mesh.Mesh, Splitter]:
+    """Create the mesh of straight simplices, and what splits tagged elements as its cells were.
 
     DOLFINx may fail on one rank only, or crash, when cells are invalid, so they are checked first.
     """
     blocks = [block for block in contents.blocks if anywhere(comm, len(block.vertices))]
     tdim = max((block.dim for block in blocks), default=0)
     if tdim < 2:
-        raise ValueError(f"the file has no triangles or tetrahedra. {_SAVE_CELLS}")
-    block = next(block for block in blocks if block.dim == tdim)
+        raise ValueError(f"the file has no triangles or tetrahedra, nor other cells. {_SAVE_CELLS}")
+    first, *others = (block for block in blocks if block.dim == tdim)
+    block = Block.joined([first, *(other for other in others if other.more_cells)])
     if block.curved:
         contents.notes.append(
             "cells of second or higher order were straightened: only their vertices are used"
@@ -39,8 +41,9 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> mesh.Mesh:
     if anywhere(comm, ~np.isfinite(used)):
         raise ValueError("a vertex has a coordinate that is NaN or infinite")
     axes = [0, 1, 2] if tdim == 3 else _plane(comm, used, contents.notes)
-    cells = _distinct_cells(comm, block.vertices, contents.notes)
-    return create_mesh(comm, cells, contents.points[:, axes])
+    splitter = Splitter(comm, contents.points, block, contents.notes)
+    cells = _distinct_cells(comm, splitter.simplices, contents.notes)
+    return create_mesh(comm, cells, contents.points[:, axes]), splitter
 
 
 def _used_points(comm: MPI.Comm, points: Table, cells: Integers) -> Table:
@@ -62,8 +65,8 @@ def _plane(comm: MPI.Comm, points: Table, notes: list[str]) -> list[int]:
         return [0, 1]
     if not flat.any():
         raise ValueError(
-            "the triangles form a surface in 3D (a manifold), which is not supported. A 2D mesh "
-            "must lie in a plane z = constant, and a 3D mesh needs tetrahedra. If these are the "
+            "the cells form a surface in 3D (a manifold), which is not supported. A 2D mesh "
+            "must lie in a plane z = constant, and a 3D mesh needs volumes. If these are the "
             f"facets of another mesh, pass them as facets=. {_SAVE_CELLS}"
         )
     first = 0 if flat[1] else 1

@@ -15,7 +15,7 @@ import numpy as np
 
 from prstokes_fenicsx.io.files import UnpackLimit, read_bytes, read_unpacked
 from prstokes_fenicsx.io.read.contents import (
-    SIMPLICES,
+    CORNERS,
     Block,
     Contents,
     DataArray,
@@ -170,7 +170,7 @@ def _contents(mesh: Any, notes: list[str]) -> Contents:
     runs = []
     for cells in mesh.cells:
         shape = _shape(cells.type)
-        nodes = cells.data if shape in SIMPLICES else np.empty((len(cells.data), 0), dtype=int)
+        nodes = cells.data if shape in CORNERS else np.empty((len(cells.data), 0), dtype=int)
         runs.append((shape, whole(np.asarray(nodes), "a list of cells")))
     arrays = {}
     for name, parts in mesh.cell_data.items():
@@ -184,13 +184,11 @@ def _contents(mesh: Any, notes: list[str]) -> Contents:
     for number, (name, parts) in enumerate(_named_sets(mesh).items(), 1):
         for (shape, nodes), members in zip(runs, parts, strict=False):
             if members is not None and len(members):
-                dim, chosen = SIMPLICES.index(shape), np.asarray(members, dtype=np.int64)
+                chosen = np.asarray(members, dtype=np.int64)
                 if np.any((chosen < 0) | (chosen >= len(nodes))):
                     raise ValueError(f"meshio puts cells into the set {name!r} that the file lacks")
-                contents.blocks.append(
-                    Block(nodes[chosen, : dim + 1], np.full(len(chosen), number))
-                )
-                contents.names[dim, number] = name
+                contents.blocks.append(Block.of(shape, nodes[chosen], np.full(len(chosen), number)))
+                contents.names[contents.blocks[-1].dim, number] = name
         if re.fullmatch(r"G_\dD_-\d+", name):
             notes.append(f"Gmsh has split the reversed part of a group off, as {name!r}")
     return contents

@@ -52,9 +52,10 @@ def read_mesh(
     facet_data: str | None = None,
     cell_data: str | None = None,
 ) -> MeshData:
-    """Read a mesh of triangles or tetrahedra, with its groups of facets and cells. Collective.
+    """Read a mesh, with its groups of facets and cells. Collective.
 
-    Curved cells are straightened, with a warning.
+    Quadrilaterals, pyramids, prisms and hexahedra are split into triangles or tetrahedra, and
+    curved cells are straightened, each with a warning.
 
     Args:
         path: A file of Gmsh, XDMF, legacy DOLFIN (XML or HDF5), VTK or Medit, or any other that
@@ -80,7 +81,7 @@ def read_mesh(
         facet_files, cell_files = _paths(facets), _paths(cells)
     with blaming(file):
         contents = read_contents(file, comm)
-        msh = build_mesh(comm, contents)
+        msh, splitter = build_mesh(comm, contents)
     tdim = msh.topology.dim
     usual_facets, usual_cells = comm.bcast(companions(file) if comm.rank == 0 else None)
     for dim, files, usual, array, argument in (
@@ -94,6 +95,7 @@ def read_mesh(
         else:
             replace_tags(comm, contents, source, dim, array, argument)
     with blaming(file):
+        contents.blocks = [splitter.split(b) for b in contents.blocks if tdim - 1 <= b.dim <= tdim]
         facet_tags, names = tag_entities(msh, tdim - 1, contents)
         cell_tags, cell_names = tag_entities(msh, tdim, contents)
     facet_tags.name, cell_tags.name = "facet_tags", "cell_tags"

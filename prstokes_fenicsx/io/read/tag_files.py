@@ -96,7 +96,7 @@ def _one_group_a_file(
             raise ValueError(f"The folder {source} has no {', '.join(_GROUP_SUFFIXES)} files.")
     elif not (paths := source):
         raise ValueError("The list of files with groups is empty.")
-    points, elements, tags, start = [], [], [], 0
+    points, blocks, tags, start = [], [], [], 0
     for path in paths:
         with blaming(path):
             part = read_contents(path, MPI.COMM_SELF)
@@ -107,18 +107,19 @@ def _one_group_a_file(
             if np.any((block.vertices < 0) | (block.vertices >= len(part.points))):
                 raise ValueError("an element refers to a point that is not in the file")
         points.append(part.points)
-        elements.append(block.vertices + start)
+        blocks.append(Block(dim, block.vertices + start, block.groups))
         tags.append(np.unique(block.groups).tolist())
         start += len(part.points)
     numbers = [found[0] for found in tags if len(found) == 1 and found != [NO_GROUP]]
     if len(set(numbers)) < len(paths):
         numbers = list(range(1, len(paths) + 1))
-    groups = np.repeat(numbers, [len(rows) for rows in elements])
+    joined = Block.joined(blocks)
+    joined.groups = np.repeat(numbers, [len(block.groups) for block in blocks])
     names = {
         (dim, number): unicodedata.normalize("NFC", Path(path.name.removesuffix(".gz")).stem)
         for number, path in zip(numbers, paths, strict=True)
     }
-    return Contents(np.vstack(points), [Block(np.vstack(elements), groups)], names)
+    return Contents(np.vstack(points), [joined], names)
 
 
 def _same_numbering(comm: MPI.Comm, contents: Contents, other: Contents) -> bool:

@@ -24,9 +24,9 @@ _SHAPES = {
     "lines": (3, 21, 35, 68),
     "triangles": (5, 22, 34, 69),
     "tetrahedra": (10, 24, 71),
-    "quadrilaterals": (8, 9, 23, 28, 70),
-    "hexahedra": (11, 12, 25, 29, 72),
-    "prisms": (13, 26, 32, 73),
+    "quadrilaterals": (8, 9, 23, 28, 30, 70),
+    "hexahedra": (11, 12, 25, 29, 33, 72),
+    "prisms": (13, 26, 31, 32, 73),
     "pyramids": (14, 27, 74),
     "polylines": (4,),
     "triangle strips": (6,),
@@ -34,8 +34,10 @@ _SHAPES = {
     "polyhedra": (42,),
 }
 _TYPES = {kind: shape for shape, kinds in _SHAPES.items() for kind in kinds}
-# Cells of any length that are simplices at this one, by type and length.
-_SIMPLEX_TYPES = {(4, 2): 3, (6, 3): 5, (7, 3): 5, (7, 4): 9}
+# Cells of any length that have a known shape at this one, by type and length.
+_FIXED_TYPES = {(4, 2): 3, (6, 3): 5, (7, 3): 5, (7, 4): 9}
+# Pixels and voxels list their vertices row by row, and not around their faces.
+_AROUND = {(8, 4): [0, 1, 3, 2], (11, 8): [0, 1, 3, 2, 4, 5, 7, 6]}
 # The sections of a surface, in the order of its cell data, each with its cell type.
 _SURFACE_SECTIONS = {"Verts": 2, "Lines": 4, "Polys": 7, "Strips": 6}
 
@@ -142,6 +144,7 @@ def _sort_by_shape(
     starts, runs = np.cumsum(lengths) - lengths, []
     for label, example in enumerate(first):
         kind, length = int(types[example]), int(lengths[example])
-        shape = _TYPES.get(_SIMPLEX_TYPES.get((kind, length), kind), f"cells of VTK's type {kind}")
-        runs.append((shape, nodes[starts[labels == label, None] + np.arange(length)]))
+        shape = _TYPES.get(_FIXED_TYPES.get((kind, length), kind), f"cells of VTK's type {kind}")
+        columns = _AROUND.get((kind, length), np.arange(length))
+        runs.append((shape, nodes[starts[labels == label, None] + columns]))
     return runs, np.argsort(labels, kind="stable")

@@ -16,14 +16,15 @@ from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.rows import Integers, gather
 from prstokes_fenicsx.io.files import read_unpacked
 from prstokes_fenicsx.io.read.contents import (
-    SIMPLICES,
+    CORNERS,
+    VERTEX_COUNTS,
     Block,
     Contents,
     DataArray,
     blocks_with_arrays,
     checked_points,
     parse_on_first_rank,
-    require_simplices,
+    require_known,
 )
 from prstokes_fenicsx.io.read.parsing import leading_run, parse_xml, whole
 from prstokes_fenicsx.io.read.tag_choice import named_like_tags
@@ -94,6 +95,8 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> Contents:
     for grid in grids:
         highest = max((block.dim for block in contents.blocks), default=0)
         blocks = _read_grid(comm, grid)
+        for block in blocks:  # A mesh of several shapes may have a grid for each.
+            block.more_cells = not grid.foreign and grid.shape != grids[0].shape
         contents.blocks += [block for block in blocks if not grid.foreign or block.dim <= highest]
     return contents
 
@@ -109,7 +112,7 @@ def _parse(path: Path) -> tuple[DataItem | None, list[_Grid], Contents]:
     grids = _grids_of(mesh, root, items, contents.notes)
     if any(_points_of(node) not in (None, _points_of(mesh)) for node in with_cells):
         contents.notes.append("the file holds several meshes, and only the first was read")
-    require_simplices(grid.shape for grid in grids if grid.shape != "mixed")
+    require_known(grid.shape for grid in grids if grid.shape != "mixed")
     if _points_of(mesh) is None:
         return None, grids, contents
     geometry = mesh.findall("Geometry")[0]
@@ -138,7 +141,7 @@ def _grids_of(mesh: Element, root: Element, items: DataItems, notes: list[str]) 
         # The steps of a time series share a topology. Sets of tags only may have equal ones.
         if topology not in by_topology or (topology and not _points_of(node)):
             grid = _parse_grid(node, items, foreign)
-            if foreign and grid.shape not in SIMPLICES:
+            if foreign and grid.shape not in CORNERS:
                 continue
             grids.append(grid)
             by_topology.setdefault(topology, grid)
@@ -168,8 +171,8 @@ def _parse_grid(node: Element, items: DataItems, foreign: bool) -> _Grid:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), kind)
     if shape != "mixed" and shape not in _SHAPES.values():
-        raise ValueError(f"the TopologyType {kind!r} is unknown; use triangles or tetrahedra")
-    least = SIMPLICES.index(shape) + 1 if shape in SIMPLICES else 1
+        raise ValueError(f"the TopologyType {kind!r} is not supported")
+    least = VERTEX_COUNTS.get(shape, 1)
     columns = topology.findall("DataItem")[0].get("Dimensions", "").split()[1:]
     stated = re.search(r"\d+", " ".join([*columns, topology.get("NodesPerElement", ""), kind]))
     width = max(int(stated[0]), least) if stated and shape != "mixed" else least
@@ -220,7 +223,7 @@ def _read_grid(comm: MPI.Comm, grid: _Grid) -> list[Block]:
         for name, item in grid.arrays.items()
     }
     if grid.shape != "mixed":
-        return [Block.without_groups(nodes, SIMPLICES.index(grid.shape), arrays)]
+        return [replace(Block.of(grid.shape, nodes), arrays=arrays)]
     # Only a walk from the start tells where a record of a mixed topology begins.
     numbers = gather(comm, nodes[:, 0])
     arrays = {name: replace(a, values=gather(comm, a.values)) for name, a in arrays.items()}
@@ -236,10 +239,7 @@ def _mixed_runs(numbers: Integers) -> list[tuple[str, Integers]]:
     runs = []
     while len(numbers):
         if int(numbers[0]) not in _CODES:
-            raise ValueError(
-                f"the mixed topology has the unknown cell type {numbers[0]}; "
-                "use triangles or tetrahedra"
-            )
+            raise ValueError(f"the mixed topology has the unknown cell type {numbers[0]}")
         shape, nodes = _CODES[int(numbers[0])]
         head = 1 if nodes else 2
         nodes = nodes or int(numbers[1:2].sum())
