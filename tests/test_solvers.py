@@ -202,7 +202,7 @@ def test_any_earlier_solution_will_do_for_a_start(dim, methods, factor):
     [
         {"ksp_max_it": 2},
         {"ksp_atol": 1e30},
-        {"ksp_type": "preonly"},
+        {"ksp_type": "richardson"},
         {"ksp_type": "no_such_solver"},
         {"ksp_convergence_test": "skip", "ksp_max_it": 1},
         {"ksp_rtol": 0.99},

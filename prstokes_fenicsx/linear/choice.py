@@ -14,13 +14,14 @@ from prstokes_fenicsx.linear.multigrid import THIN, Multigrid
 from prstokes_fenicsx.linear.operators import Operators
 from prstokes_fenicsx.linear.options import UserOptions
 from prstokes_fenicsx.linear.preconditioners import Preconditioner
+from prstokes_fenicsx.linear.translation import ALGEBRAIC, FACTORISATIONS
 
 PRECONDITIONERS = ("auto", Multigrid.name, Cholesky.name)
 LINEAR_SOLVERS = ("auto", Minres.name, Gmres.name)
 
 #: Options that presume MINRES's arrangement: an additive fieldsplit of definite, plain blocks.
 _MINRES_OPTIONS = (
-    *("ksp_type", "ksp_minres", "ksp_norm_type", "ksp_pc_side"),
+    *("ksp_type", "ksp_minres", "ksp_norm_type"),
     *("pc_", "fieldsplit_p_", "fieldsplit_u_pc_type", "fieldsplit_u_ksp_"),
 )
 
@@ -84,18 +85,43 @@ class Choice:
 
     def decide(self, model: Linearisation) -> None:
         """Choose for a new kind of linearisation."""
-        wish, self._cost = self._preferences, None
-        if wish.linear_solver == Minres.name and not model.symmetric:
+        self.krylov, self._cost = self._krylov(model), None
+        self._may_change = (name := self._preconditioner(model)) == "auto"
+        direct = self._factorises_within(model, 1) if self._may_change else name == Cholesky.name
+        self.preconditioner = Cholesky if direct else Multigrid
+
+    def _krylov(self, model: Linearisation) -> type[Krylov]:
+        wish, options = self._preferences, self._preferences.options
+        by_option = options.get("ksp_type") == Minres.name
+        if by_option or wish.linear_solver == Minres.name:
+            if model.symmetric:
+                return Minres
+            cause = "ksp_type minres in petsc_options" if by_option else 'linear_solver="minres"'
             raise ValueError(
-                'linear_solver="minres" needs a symmetric problem, and inertia or the extra term '
-                'makes this one unsymmetric. Choose "gmres" or "auto".'
+                f"{cause} needs a symmetric problem, and inertia or the extra term makes this one "
+                'unsymmetric. Leave it out, or choose "gmres".'
             )
-        presumed = wish.kacanov or wish.options.has_any(_MINRES_OPTIONS)
-        minres = presumed and model.symmetric and wish.linear_solver == "auto"
-        self.krylov = Minres if minres or wish.linear_solver == Minres.name else Gmres
-        self._may_change = wish.preconditioner == "auto"
-        if self._may_change:
-            self.preconditioner = Cholesky if self._factorises_within(model, 1) else Multigrid
+        # MINRES is preconditioned from the left, and flexible GMRES from the right.
+        side = options.get("ksp_pc_side")
+        presumed = wish.kacanov or side == "left" or options.has_any(_MINRES_OPTIONS)
+        possible = model.symmetric and side != "right"
+        return Minres if presumed and possible and wish.linear_solver == "auto" else Gmres
+
+    def _preconditioner(self, model: Linearisation) -> str:
+        """The name of the preconditioner that is asked for, where options win over the argument."""
+        options = self._preferences.options
+        if options.factorisation is not None:
+            return Cholesky.name
+        block = options.get("fieldsplit_u_pc_type")
+        if block in (*FACTORISATIONS, *ALGEBRAIC) and self._operators.is_factored(model.jacobian):
+            raise ValueError(
+                f"fieldsplit_u_pc_type {block} in petsc_options needs the entries of the velocity "
+                'block, which "symmetric" lacks, as does "gradient" with inertia or extra. Use '
+                'pc_type lu, fieldsplit_u_p1_pc_type or method="conforming".'
+            )
+        # Only a factorisation bears Cholesky's large γ. Multigrid gives others the plain block.
+        exact = block in (None, *FACTORISATIONS) and options.get("pc_type") in (None, "fieldsplit")
+        return self._preferences.preconditioner if exact else Multigrid.name
 
     def patience(self) -> Patience | None:
         """When to stop and :meth:`reconsider`."""
@@ -119,9 +145,16 @@ class Choice:
 
     def advice(self, failure: mumps.Breakdown | None) -> str:
         """What a user may try after a failure."""
+        options = self._preferences.options
+        given = f" The petsc_options are: {options}." if str(options) else ""
+        return self._remedy(failure) + given
+
+    def _remedy(self, failure: mumps.Breakdown | None) -> str:
         if failure is not None and failure.is_memory:
             direct = self.preconditioner is Cholesky
             other = 'preconditioner="amg"' if direct else "the option fieldsplit_u_p1_pc_type gamg"
+            if self._preferences.options.factorisation is not None:
+                other += " without pc_type"
             return f"Try {other}, or more memory."
         untried = self._preferences.preconditioner == Multigrid.name
         other = 'preconditioner="cholesky", ' if untried else ""

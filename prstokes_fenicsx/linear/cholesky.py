@@ -36,8 +36,9 @@ class Cholesky(Preconditioner):
     def __init__(self, context: Context, model: Linearisation) -> None:
         super().__init__(context, model)
         self._factored = self._operators.is_factored(model.jacobian)
-        shell = {"pc_type": "python", **nested("bordered_", self._direct)}
-        self.options = nested("fieldsplit_u_", shell if self._factored else self._direct)
+        direct = {**self._direct, **(context.options.factorisation or {})}
+        shell = {"pc_type": "python", **nested("bordered_", direct)}
+        self.options = nested("fieldsplit_u_", shell if self._factored else direct)
         self.penalty = np.zeros(self._cells.count)
 
     @override
@@ -68,6 +69,7 @@ class Cholesky(Preconditioner):
             self._inner.setOptionsPrefix(block.getOptionsPrefix() + "bordered_")
             self._inner.setOperators(self._augmented)
             self._inner.setFromOptions()
+            self._inner.setUp()
             self._x, self._y = (self.own(self._extension.createVecLeft()) for _ in "xy")
             block.pc.setPythonContext(shell_context(apply=self._restricted, view=self._view))
 

@@ -88,6 +88,10 @@ class Krylov(Owner):
                 ksp.pc.setUp()
                 self._blocks = [self.own(block) for block in ksp.pc.getFieldSplitSubKSP()]
                 preconditioner.attach(*self._blocks)
+                # A block that first fails within a solve leaves the fieldsplit's messages under
+                # way, and PETSc can then not destroy it.
+                for block in self._blocks:
+                    block.setUp()
         self._own_test = not any(f"ksp_{key}" in options for key in ("rtol", "atol"))
 
     def _wrap(self, mult: Callable[..., None], apply: Callable[..., None]) -> None:

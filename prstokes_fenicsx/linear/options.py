@@ -10,7 +10,13 @@ from typing import Any
 
 from petsc4py import PETSc
 
-Options = Mapping[str, Any]
+from prstokes_fenicsx._base.parallel import warn
+from prstokes_fenicsx.linear.translation import (
+    Options,
+    refuse_impossible,
+    translated,
+    without_effect,
+)
 
 
 def nested(prefix: str, options: Options) -> dict[str, Any]:
@@ -44,20 +50,41 @@ class UserOptions:
         self.prefix = prefix
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self._options.update(_command_line(prefix))
+        refuse_impossible(self._given())
+        # Without a prefix, the database also holds the options of the user's other solvers.
+        for message in without_effect(self._given() if prefix else self._options):
+            warn(message)
+
+    def _given(self) -> dict[str, Any]:
+        return {**self._options, **PETSc.Options(self.prefix).getAll()}
+
+    def __str__(self) -> str:
+        return ", ".join(k if v is None else f"{k} {v}" for k, v in self._given().items())
 
     def __contains__(self, key: str) -> bool:
-        return key in self._options or PETSc.Options(self.prefix).hasName(key)
+        return key in translated(self._given()).krylov
+
+    def get(self, key: str) -> Any:
+        """The value that the Krylov method will read for an option, if the user has set one."""
+        return translated(self._given()).krylov.get(key)
 
     def has_any(self, beginnings: tuple[str, ...]) -> bool:
         """Whether the name of any option has one of the ``beginnings``."""
-        names = [*self._options, *PETSc.Options(self.prefix).getAll()]
-        return any(name.startswith(beginnings) for name in names)
+        return any(name.startswith(beginnings) for name in translated(self._given()).krylov)
+
+    @property
+    def factorisation(self) -> Options | None:
+        """If a direct solve is asked for, the options of its factorisation."""
+        return translated(self._given()).factorisation
 
     @contextmanager
     def over(self, defaults: Options) -> Iterator[None]:
         """Put the options, merged over ``defaults``, in the database for the length of a block."""
-        database = PETSc.Options(self.prefix)
-        added = {k: v for k, v in {**defaults, **self._options}.items() if not database.hasName(k)}
+        database, wanted = PETSc.Options(self.prefix), translated(self._given()).krylov
+        hidden = {key: value for key, value in database.getAll().items() if key not in wanted}
+        for key in hidden:
+            del database[key]
+        added = {k: v for k, v in {**defaults, **wanted}.items() if not database.hasName(k)}
         try:
             for key, value in added.items():
                 database[key] = value
@@ -65,3 +92,5 @@ class UserOptions:
         finally:
             for key in added:
                 del database[key]
+            for key, value in hidden.items():
+                database[key] = value
