@@ -152,11 +152,20 @@ def warm_cache(tmp_path_factory):
 @pytest.mark.parametrize(
     ("pattern", "damage", "node"),
     [
-        *(("*.so", damage, -1) for damage in DAMAGES),
-        ("*.so", "cut short", 0),
-        ("*.c", "missing", -1),
+        ("*.so", "missing", -1),
+        ("*.so", "empty", 0),
+        ("*.so", "cut short", -1),
         ("*.cached", "missing", -1),
-        ("*.c", "empty", -1),
+        *(
+            pytest.param(pattern, damage, -1, marks=pytest.mark.study)
+            for pattern, damage in [
+                ("*.so", "no header"),
+                ("*.so", "zeros"),
+                ("*.so", "ends in zeros"),
+                ("*.c", "missing"),
+                ("*.c", "empty"),
+            ]
+        ),
     ],
 )
 def test_a_damaged_cache_on_one_node(pattern, damage, node, warm_cache, shared_path, use_cache):
