@@ -13,7 +13,8 @@ Options = Mapping[str, Any]
 FACTORISATIONS = ("lu", "cholesky")
 ALGEBRAIC = ("gamg", "hypre", "ml", "ilu", "icc", "sor", "asm")
 
-_FACTOR = ("pc_factor_", "mat_mumps_", "mat_superlu_", "mat_umfpack_")
+#: How the options of a factorisation begin.
+_FACTOR = "pc_factor_|mat_(mumps|superlu|umfpack)_"
 #: The options that a direct solve replaces. Those of MUMPS under a fieldsplit's prefix stay.
 _ITERATIVE = re.compile(r"ksp_type$|pc_|fieldsplit_(?!.*mat_mumps_)")
 #: The options that nothing reads, and what to use in their place.
@@ -22,9 +23,7 @@ _IDLE = {
     "max_iterations and monitor.",
     "fieldsplit_(?![up]_)": "The fields are named u and p, as in fieldsplit_u_pc_type.",
     "pc_gamg_|pc_hypre_|mg_": "Algebraic multigrid has the prefix fieldsplit_u_p1_.",
-    "|".join(
-        _FACTOR
-    ): "Add pc_type lu, or give a factorisation's options the prefix fieldsplit_u_.",
+    _FACTOR: "Add pc_type lu, or give a factorisation's options the prefix fieldsplit_u_.",
 }
 
 
@@ -46,7 +45,7 @@ def translated(given: Options) -> Translation:
     kept = {k: v for k, v in given.items() if not k.endswith("ksp_error_if_not_converged")}
     if kept.get("ksp_type") == "preonly":  # No preconditioner here is an exact inverse.
         del kept["ksp_type"]
-    factor = {key: kept.pop(key) for key in given if key.startswith(_FACTOR)}
+    factor = {key: kept.pop(key) for key in given if re.match(_FACTOR, key)}
     if given.get("pc_type") not in FACTORISATIONS:
         return Translation(kept, None)
     if factor.get("pc_factor_mat_solver_type", "mumps") != "mumps":
