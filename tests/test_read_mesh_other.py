@@ -97,7 +97,6 @@ def test_families_of_med(shared_path):
         ("fluent.msh", b'(0 "a comment that never ends', "truncated.*ends too early"),
         ("a.ply", b"ply\nformat ascii 1.0\n", "truncated.*ends too early"),
         ("a.node", b"# only this\n", "only comments"),
-        ("a.mesh", SQUARES["mmg.mesh"][:-3].encode(), "closing line End is missing"),
         ("a.xml.gz", gzip.compress(bytes(range(256)))[:-9], "gzip data are truncated"),
         ("a.png", b"\x89PNG\r\n", "known mesh format"),
         ("a.vtk", b"\x89PNG\r\n", "not in the format vtk"),
@@ -116,7 +115,7 @@ def test_libraries_are_needed_only_by_their_formats(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     assert_is_box(read("box.msh.gz", gzip.compress(gmsh_bytes(box(2)))), 2)
     with pytest.raises(ImportError, match="meshio"):
-        read("mmg.mesh", SQUARES["mmg.mesh"].encode())
+        read("square.su2", SQUARES["square.su2"].encode())
 
 
 def write_inflating(path, megabytes):

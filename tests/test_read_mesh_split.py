@@ -127,13 +127,14 @@ def test_cells_in_several_groups_count_once(write, dim, version, words):
 @pytest.mark.parametrize(
     ("dim", "suffix"),
     [
-        *((3, suffix) for suffix in ("xdmf", "vtu", "vtk", "mesh", "meshb", "vol", "avs")),
+        *((3, suffix) for suffix in ("xdmf", "vtu", "vtk", "mesh", "meshb", "vol", "avs", "bdf")),
         *((2, suffix) for suffix in ("xdmf", "vtu", "mesh")),
     ],
 )
 def test_formats(shared_path, dim, suffix):
     path = shared_path / f"box.{suffix}"
-    on_first_rank(write_meshio, path, mixture(dim), [dim - 1, dim])
+    name = "nastran:ref" if suffix == "bdf" else "name_to_read"
+    on_first_rank(write_meshio, path, mixture(dim), [dim - 1, dim], name)
     assert_is_split_box(read_split(path), dim)
 
 

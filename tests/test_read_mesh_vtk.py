@@ -143,3 +143,14 @@ def test_unsupported_vtk(shared_path):
     on_first_rank(write_vtk, shared_path / "mesh.vtp", box(2).points, [[0, 3, 6, 4, 1]], {})
     with pytest.raises(ValueError, match="has polygons"):
         read_mesh(shared_path / "mesh.vtp", COMM)
+
+
+def test_appended_data_without_their_closing_lines(shared_path):
+    path = shared_path / "mesh.vtu"
+    on_first_rank(write_box, path, 2, EncodeAppendedData=0)
+    data = on_first_rank(path.read_bytes).rpartition(b"\n  </AppendedData>")[0]
+    on_first_rank(path.write_bytes, data)
+    assert_is_box(read_mesh(path, COMM), 2)
+    on_first_rank(path.write_bytes, data[:-8])
+    with pytest.raises(ValueError, match="truncated"):
+        read_mesh(path, COMM)

@@ -309,3 +309,18 @@ def test_damaged_files(write):
     edit(path, lambda text: text[:-30])
     with pytest.raises(ValueError, match="XML is truncated"):
         read_mesh(path, COMM)
+
+
+@pytest.mark.parametrize("stem", ["mesh", "run 12:30"])
+def test_colons_in_the_names_of_tags_and_files(shared_path, stem):
+    msh = mesh.create_unit_square(COMM, 2, 2)
+    msh.topology.create_connectivity(1, 2)
+    tags = mesh.meshtags(msh, 1, mesh.exterior_facet_indices(msh.topology), 3)
+    tags.name = "gmsh:physical"
+    with XDMFFile(COMM, shared_path / "mesh.xdmf", "w") as file:
+        file.write_mesh(msh)
+        file.write_meshtags(tags, msh.geometry)
+    on_first_rank((shared_path / "mesh.h5").rename, shared_path / f"{stem}.h5")
+    edit(shared_path / "mesh.xdmf", lambda text: text.replace(b"mesh.h5", f"{stem}.h5".encode()))
+    data = read_mesh(shared_path / "mesh.xdmf", COMM)
+    assert tagged(data, data.facet_tags) == {3: (8, 0.5)}

@@ -10,11 +10,15 @@ from mpi4py import MPI
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx.io.files import is_gzip, read_unpacked
 from prstokes_fenicsx.io.hdf5 import SIGNATURE
+from prstokes_fenicsx.io.read.abaqus import parse_abaqus
 from prstokes_fenicsx.io.read.contents import Contents, parse_on_first_rank
 from prstokes_fenicsx.io.read.dolfin_hdf5 import read_dolfin_hdf5
 from prstokes_fenicsx.io.read.dolfin_xml import read_dolfin_xml
+from prstokes_fenicsx.io.read.foreign import refuse_foreign
 from prstokes_fenicsx.io.read.gmsh import parse_gmsh
+from prstokes_fenicsx.io.read.medit import parse_freefem, parse_medit
 from prstokes_fenicsx.io.read.meshio_formats import meshio_format, parse_with_meshio
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 from prstokes_fenicsx.io.read.vtk_xml import parse_vtk_xml
 from prstokes_fenicsx.io.read.xdmf import read_xdmf
 
@@ -24,9 +28,16 @@ _XML_ROOT = re.compile(rb"(?:\s*(?:<!--.*?-->|<[?!][^>]*>))*+\s*<(\w+)[\s>]", re
 _XML_FORMATS = {"Xdmf": "xdmf", "dolfin": "dolfin-xml", "VTKFile": "vtk-xml"}
 # A dollar sign alone also opens a comment of Nastran.
 _GMSH = re.compile(rb"\$(MeshFormat|Comments|NOD)\s")
+# The numbers of points, of cells and of facets.
+_FREEFEM = re.compile(rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*[\r\n]")
+# The parsers of a file's bytes, and those of a file that may name others.
+_OF_BYTES = {"gmsh": parse_gmsh, "medit-text": parse_medit, "freefem": parse_freefem}
+_OF_FILES = {"vtk-xml": parse_vtk_xml, "abaqus": parse_abaqus}
 
 
-def read_contents(path: Path, comm: MPI.Comm, mesh: Contents | None = None) -> Contents:
+def read_contents(
+    path: Path, comm: MPI.Comm, unpacker: Unpacker, mesh: Contents | None = None
+) -> Contents:
     """Read a file in the format that it shows. ``mesh`` is the mesh for which it holds tags."""
     kind = ""
     with on_all_ranks(comm):
@@ -34,21 +45,22 @@ def read_contents(path: Path, comm: MPI.Comm, mesh: Contents | None = None) -> C
             kind = _format(path)
     kind = comm.bcast(kind)
     if kind == "xdmf":
-        return read_xdmf(path, comm)
+        return read_xdmf(path, comm, unpacker)
     if kind == "dolfin-hdf5":
-        return read_dolfin_hdf5(path, comm)
+        return read_dolfin_hdf5(path, comm, unpacker)
     if kind == "dolfin-xml":
-        return read_dolfin_xml(path, comm, mesh)
-    if kind == "gmsh":
-        return parse_on_first_rank(comm, lambda: parse_gmsh(read_unpacked(path)))
-    if kind == "vtk-xml":
-        return parse_on_first_rank(comm, lambda: parse_vtk_xml(path))
-    return parse_on_first_rank(comm, lambda: parse_with_meshio(path, kind))
+        return read_dolfin_xml(path, comm, unpacker, mesh)
+    if kind in _OF_BYTES:
+        return parse_on_first_rank(comm, lambda: _OF_BYTES[kind](unpacker.read(path)))
+    if kind in _OF_FILES:
+        return parse_on_first_rank(comm, lambda: _OF_FILES[kind](path, unpacker))
+    return parse_on_first_rank(comm, lambda: parse_with_meshio(path, kind, unpacker))
 
 
 def _format(path: Path) -> str:
     """The name of the format: from the first bytes where they tell, and else from the suffix."""
     if path.is_dir():
+        refuse_foreign(path, b"")
         raise ValueError("it is a folder. Of SimVascular's, pass the .mesh.vtu file inside it")
     head = read_unpacked(path, _HEAD).lstrip()
     if _GMSH.match(head):
@@ -60,9 +72,15 @@ def _format(path: Path) -> str:
             raise ValueError(f"it is XML about <{name}>, but not XDMF, DOLFIN's or VTK's")
         return _XML_FORMATS[name]
     if head.startswith(b"MeshVersionFormatted"):
-        return "medit"
+        return "medit-text"
     if head.startswith(b"version https://git-lfs"):
         raise ValueError("it is only a pointer of Git LFS. Fetch the mesh with `git lfs pull`")
+    refuse_foreign(path, head)
+    name = path.name.lower().removesuffix(".gz")
+    if name.endswith(".msh") and _FREEFEM.match(head):
+        return "freefem"
+    if name.endswith(".mesh"):
+        return "medit-text"
     by_suffix = meshio_format(path)
     if head.startswith(SIGNATURE) and by_suffix is None:
         if is_gzip(path):

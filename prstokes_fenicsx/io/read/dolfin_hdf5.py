@@ -12,7 +12,6 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
 from prstokes_fenicsx._base.rows import Integers, look_up, positions
-from prstokes_fenicsx.io.files import UnpackLimit
 from prstokes_fenicsx.io.read.contents import (
     DIMENSIONS,
     SIMPLICES,
@@ -26,6 +25,7 @@ from prstokes_fenicsx.io.read.contents import (
 from prstokes_fenicsx.io.read.dolfin_xml import SHAPES, facets_opposite
 from prstokes_fenicsx.io.read.hdf5_tables import StoredTable, reading_hdf5
 from prstokes_fenicsx.io.read.parsing import whole
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 _TABLES = ("coordinates", "topology", "values", "cell_indices", "cells", "entities")
 # In a value collection, DOLFIN lists the vertices of a quadrilateral or a hexahedron row by row.
@@ -51,12 +51,12 @@ class _Group:
             return whole(rows, f"{self.name}/{table}")
 
 
-def read_dolfin_hdf5(path: Path, comm: MPI.Comm) -> Contents:
+def read_dolfin_hdf5(path: Path, comm: MPI.Comm, unpacker: Unpacker) -> Contents:
     """List the groups on rank 0, and read their tables on all ranks."""
     groups = []
     with on_all_ranks(comm):
         if comm.rank == 0:
-            groups = _groups(path)
+            groups = _groups(path, unpacker)
     groups = comm.bcast(groups)
     meshes = [group for group in groups if "values" not in group.tables]
     markers = [group for group in groups if "values" in group.tables]
@@ -95,9 +95,9 @@ def read_dolfin_hdf5(path: Path, comm: MPI.Comm) -> Contents:
     return contents
 
 
-def _groups(path: Path) -> list[_Group]:
+def _groups(path: Path, unpacker: Unpacker) -> list[_Group]:
     """The meshes and markers in a file."""
-    limit, groups = UnpackLimit(path), []
+    groups = []
 
     def visit(name: str, node: Any) -> None:
         present = {key for key in _TABLES if hasattr(node, "keys") and key in node}
@@ -109,7 +109,7 @@ def _groups(path: Path) -> list[_Group]:
         shape = _shape(node["topology"], dim) if by_vertices else ""
         if by_vertices and not shape:
             return  # These are the data of an XDMF file.
-        tables = {key: StoredTable.find(path, f"{name}/{key}", limit) for key in sorted(present)}
+        tables = {key: StoredTable.find(path, f"{name}/{key}", unpacker) for key in sorted(present)}
         if len({table.shape[0] for key, table in tables.items() if key != "coordinates"}) > 1:
             raise ValueError(f"the tables of {name!r} differ in length: it is corrupt")
         groups.append(_Group(name, tables, shape, dim))

@@ -13,7 +13,6 @@ import numpy as np
 
 from prstokes_fenicsx._base.rows import Integers, distinct, gather
 from prstokes_fenicsx._base.types import Reals
-from prstokes_fenicsx.io.files import read_unpacked
 from prstokes_fenicsx.io.read.contents import (
     SIMPLICES,
     Block,
@@ -23,6 +22,7 @@ from prstokes_fenicsx.io.read.contents import (
     parse_on_first_rank,
 )
 from prstokes_fenicsx.io.read.parsing import encoding, refusing_bad_xml, whole
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 SHAPES = {
     "point": "points",
@@ -71,10 +71,12 @@ class _Table:
         return rows[:, 1:]
 
 
-def read_dolfin_xml(path: Path, comm: MPI.Comm, mesh: Contents | None) -> Contents:
+def read_dolfin_xml(
+    path: Path, comm: MPI.Comm, unpacker: Unpacker, mesh: Contents | None
+) -> Contents:
     """Parse a mesh, or markers for ``mesh``, on rank 0 and share them out."""
     cells = gather(comm, mesh.blocks[0].vertices) if mesh and mesh.dolfin_order else None
-    return parse_on_first_rank(comm, lambda: _parse(read_unpacked(path), cells))
+    return parse_on_first_rank(comm, lambda: _parse(unpacker.read(path), cells))
 
 
 def facets_opposite(cells: Integers, local: Integers) -> Integers:

@@ -15,7 +15,7 @@ from prstokes_fenicsx._base.rows import Integers
 from prstokes_fenicsx._base.types import Table
 from prstokes_fenicsx.io.read.contents import NO_GROUP, Contents, Run, blocks_of
 from prstokes_fenicsx.io.read.gmsh_sections import RESAVE, Cursor, Format, sections
-from prstokes_fenicsx.io.read.parsing import decode_names, leading_run, whole
+from prstokes_fenicsx.io.read.parsing import NumberedNodes, decode_names, leading_run, whole
 
 # Gmsh's element types, with their numbers of nodes. The vertices always come first.
 _SHAPES = {
@@ -55,7 +55,7 @@ def parse_gmsh(data: bytes) -> Contents:
     model, seen = _Model(), set()
     nodes: list[tuple[Integers, Table]] = []
     runs: list[Run] = []
-    for name, body in sections(data):
+    for name, body in sections(data, contents.notes):
         if name == "MeshFormat":
             form = Format.parse(body)
         elif name == "PhysicalNames":
@@ -87,14 +87,15 @@ def parse_gmsh(data: bytes) -> Contents:
             "the file has no nodes or no elements: it is truncated, or was saved before meshing"
         )
     _require_all_partitions(model)
-    numbers, contents.points = _distinct_nodes(nodes)
-    contents.blocks = blocks_of(runs)
+    numbered = NumberedNodes(nodes, "$Nodes")
+    contents.points, contents.blocks = numbered.points, blocks_of(runs)
+    for block in contents.blocks:
+        block.vertices = numbered.places(block.vertices)
     if contents.names and all(np.all(block.groups == NO_GROUP) for block in contents.blocks):
         contents.notes.append(
             "it names groups, but no element lies in one. Format 2.2 loses the groups when "
             "Mesh.SaveAll = 1: turn that off, or use format 4.1"
         )
-    _renumber(contents, numbers)
     return contents
 
 
@@ -109,34 +110,6 @@ def _require_all_partitions(model: _Model) -> None:
             f"it holds only partition {min(present)} of {model.partition_count}. Save all "
             "partitions in one file, with Mesh.PartitionSplitMeshFiles = 0"
         )
-
-
-def _distinct_nodes(nodes: list[tuple[Integers, Table]]) -> tuple[Integers, Table]:
-    """Join runs of nodes. One that is listed again at the same place counts once."""
-    numbers = np.concatenate([numbers for numbers, _ in nodes])
-    points = np.vstack([points for _, points in nodes], dtype=np.float64)
-    _, first, labels = np.unique(numbers, return_index=True, return_inverse=True)
-    if len(first) == len(numbers):
-        return numbers, points
-    moved = (points != points[first][labels]).any(axis=1)
-    if moved.any():
-        raise ValueError(f"$Nodes lists node {numbers[moved][0]} twice, at different places")
-    return numbers[first], points[first]
-
-
-def _renumber(contents: Contents, numbers: Integers) -> None:
-    """Replace the nodes' numbers, which may be any, by their positions."""
-    order = np.argsort(numbers, kind="stable")
-    ordered = numbers[order]
-    contiguous = ordered[-1] - ordered[0] == len(ordered) - 1
-    for block in contents.blocks:
-        wanted = block.vertices
-        places = wanted - ordered[0] if contiguous else np.searchsorted(ordered, wanted)
-        places = places.clip(0, len(ordered) - 1)
-        unknown = wanted[ordered[places] != wanted]
-        if len(unknown):
-            raise ValueError(f"an element refers to node {unknown[0]}, which $Nodes does not list")
-        block.vertices = order[places]
 
 
 def _read_names(body: bytes, contents: Contents) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.read.parsing import parse_numbers, whole
+from prstokes_fenicsx.io.read.parsing import note_open_end, parse_numbers, whole
 
 _OPENING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n|\n|\r|\Z)")
 _REST = re.compile(rb"[\s\x00\x1a]*\Z")
@@ -18,8 +18,8 @@ _FORMAT = re.compile(rb"\s*(\d+(?:\.\d+)?)\s+([01])\s+(\d+)[ \t]*\r?\n?(.{4})?",
 RESAVE = "Save it again with `gmsh old.msh -save -format msh41 -o new.msh`"
 
 
-def sections(data: bytes) -> Iterator[tuple[str, bytes]]:
-    """Yield the name and the body of each section."""
+def sections(data: bytes, notes: list[str]) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the body of each section. Its counts tell if the last one is whole."""
     position = 0
     while not _REST.match(data, position):
         opening = _OPENING.match(data, position)
@@ -28,6 +28,14 @@ def sections(data: bytes) -> Iterator[tuple[str, bytes]]:
             raise ValueError(f"the file is corrupt: {found!r} stands where a section should begin")
         name, closing = opening[1].decode(), b"$End" + opening[1]
         end = data.find(closing, opening.end())
+        if end < 0 and name in ("Nodes", "Elements"):
+            body, mark, rest = data[opening.end() :].rpartition(b"\n$")
+            if not mark or not closing[1:].startswith(rest.rstrip()):
+                body += mark + rest
+                if b"\0" not in body:  # A binary number that is cut lacks bytes.
+                    note_open_end(body, notes)
+            yield name, body
+            return
         if end < 0:
             raise ValueError(f"the file is truncated: ${name} has no $End{name}")
         yield name, data[opening.end() : end]

@@ -7,6 +7,7 @@ h5py opens the file on each rank alone, so it needs neither MPI nor the HDF5 tha
 
 from __future__ import annotations
 
+import errno
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,8 +22,9 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.rows import spread
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.files import UnpackLimit, read_bytes
-from prstokes_fenicsx.io.hdf5 import SIGNATURE, open_hdf5, own_rows
+from prstokes_fenicsx.io.files import read_bytes
+from prstokes_fenicsx.io.hdf5 import SIGNATURE, own_rows
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 
 @contextmanager
@@ -31,7 +33,7 @@ def reading_hdf5(path: Path) -> Iterator[Any]:
     read_bytes(path, limit=len(SIGNATURE))
     file = None
     try:
-        with open_hdf5(path, foreign=True) as file:
+        with _open(path) as file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise ValueError(
@@ -40,6 +42,19 @@ def reading_hdf5(path: Path) -> Iterator[Any]:
             else f"the data in {path.name} are corrupt, or compressed in a way that h5py lacks "
             f"({error})"
         ) from None
+
+
+def _open(path: Path) -> Any:
+    """Open a file by its name, which links to other files need, and locked where that can be."""
+    import h5py  # Only a run that uses such a file pays for the import.
+
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        # A writer's lock gives EAGAIN. NFS without a lock daemon and Cray's DVS refuse all locks.
+        if "lock file" not in str(error) or error.errno == errno.EAGAIN:
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
 def unpacked_size(dataset: Any) -> int:
@@ -65,9 +80,9 @@ class StoredTable:
 
     @classmethod
     def find(
-        cls, path: Path, name: str, limit: UnpackLimit, shape: tuple[int, int] | None = None
+        cls, path: Path, name: str, unpacker: Unpacker, shape: tuple[int, int] | None = None
     ) -> StoredTable:
-        """Check that the table is there, has ``shape`` if one is given, and is within ``limit``."""
+        """Check that the table is there, has ``shape`` if one is given, and is not too large."""
         with reading_hdf5(path) as file:
             dataset = file.get(name)
             if not getattr(dataset, "shape", None):
@@ -81,8 +96,7 @@ class StoredTable:
                 )
             if dataset.size and not dataset.id.get_storage_size():
                 raise ValueError(f"{path.name} claims rows for {name}, but holds none")
-            limit.allow_for(path)
-            limit.spend(unpacked_size(dataset))
+            unpacker.spend(path, unpacked_size(dataset))
             return cls(path.absolute(), name, shape, dataset.dtype.kind != "f")
 
     def read(self, comm: MPI.Comm) -> Table:

@@ -1,19 +1,20 @@
-"""Medit and the other formats that meshio reads, with guards where it would hang or mislead."""
+"""The formats that meshio reads for us, with guards where it would hang or mislead."""
 
 from __future__ import annotations
 
+import inspect
 import io
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from prstokes_fenicsx.io.files import UnpackLimit, read_bytes, read_unpacked
+from prstokes_fenicsx.io.files import read_bytes
 from prstokes_fenicsx.io.read.contents import (
     CORNERS,
     Block,
@@ -22,22 +23,24 @@ from prstokes_fenicsx.io.read.contents import (
     blocks_with_arrays,
     checked_points,
 )
+from prstokes_fenicsx.io.read.foreign import refuse_foreign
 from prstokes_fenicsx.io.read.hdf5_tables import reading_hdf5, unpacked_size
+from prstokes_fenicsx.io.read.meshio_guards import check, prepared
 from prstokes_fenicsx.io.read.parsing import decode_names, whole
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 # These are told by their first bytes, and have readers of our own. SVG cannot be read.
 _NOT_BY_SUFFIX = ("gmsh", "xdmf", "vtu", "dolfin-xml", "svg")
 _IN_HDF5 = ("cgns", "h5m", "hmf", "med")
 # The readers that take an open file, of text or of bytes. Several spin at an unexpected end.
-_TEXT_READERS = ("abaqus", "avsucd", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
-_BYTE_READERS = ("ansys", "mdpa", "ply")
-# The word with which a whole file ends.
-_LAST_WORDS = {"medit": "End", "netgen": "endmesh", "permas": "$FIN"}
+_TEXT_READERS = ("avsucd", "nastran", "netgen", "obj", "off", "permas", "su2", "tecplot")
+# Through an open file HDF5 takes no lock, which some cluster file systems would refuse.
+_BYTE_READERS = ("ansys", "mdpa", "ply", *_IN_HDF5)
 _SHAPES = {"vertex": "points", "line": "lines", "triangle": "triangles", "tetra": "tetrahedra"}
 _SHAPES |= {"quad": "quadrilaterals", "hexahedron": "hexahedra", "wedge": "prisms"}
 _SHAPES |= {"curve": "lines", "tetrahedron": "tetrahedra", "pyramid": "pyramids"}
-_MEDIT_SECTIONS = "Dimension|Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids"
-_MEDIT_SECTIONS += "|Hexah?edra"
+# meshio's warning of a missing closing word. It has checked the counts, which tell more.
+_NO_END = "before GmfEnd"
 
 
 def meshio_format(path: Path) -> str | None:
@@ -48,26 +51,23 @@ def meshio_format(path: Path) -> str | None:
     return next((name for name in formats if name not in _NOT_BY_SUFFIX), None)
 
 
-def parse_with_meshio(path: Path, kind: str) -> Contents:
+def parse_with_meshio(path: Path, kind: str, unpacker: Unpacker) -> Contents:
     """The contents of a whole file in the format that meshio calls ``kind``."""
-    notes: list[str] = []
-    data = read_unpacked(path)
+    contents, data = Contents(np.empty((0, 3)), []), unpacker.read(path)
+    if kind == "ansys":  # Fluent's faces may follow a long list of points.
+        refuse_foreign(path, data.lstrip())
     if kind in _TEXT_READERS:
-        data = decode_names(data, notes).encode()
-    binary_medit = _plain_name(path).suffix.lower() == ".meshb"
-    if kind in _LAST_WORDS and not binary_medit:
-        word = _LAST_WORDS[kind]
-        if not re.search(rb"(?i)\s%s\b" % re.escape(word.encode()), data):
-            raise ValueError(f"it is truncated: the closing line {word} is missing")
-    if kind == "medit" and not binary_medit:
-        data = _plain_medit(data)
+        data = decode_names(data, contents.notes).encode()
+    data = prepared(kind, data, contents)
     with _file_holding(data, path) as plain:
-        _check_before_reading(plain, kind)
+        _check_before_reading(plain, kind, lambda size: unpacker.spend(path, size))
         mesh, remarks = _read(plain, kind)
-    notes += [f"meshio warns: {remark}" for remark in remarks if "tags of string" not in remark]
-    contents = _contents(mesh, notes)
-    if kind == "su2":
-        contents.names |= _su2_names(data, mesh.points.shape[1] - 1)
+    for remark in remarks:
+        if "cannot handle" in remark:
+            raise ValueError(f"cells would be lost, since meshio warns: {remark}")
+    contents.notes += [f"meshio warns: {remark}" for remark in remarks if _NO_END not in remark]
+    check(kind, path, data, mesh, contents.notes)
+    _convert(mesh, contents)
     return contents
 
 
@@ -87,28 +87,12 @@ def _file_holding(data: bytes, path: Path) -> Iterator[Path]:
         yield copy
 
 
-def _plain_medit(data: bytes) -> bytes:
-    """Rewrite Medit's free format in the one layout that meshio reads.
-
-    meshio refuses sections that it does not know, which Mmg writes, and rounds the coordinates
-    of version 1 to single precision.
-    """
-    keyword = rb"(?<!\S)((?!(?i:nan|inf)\b)[A-Za-z]\w*)(?!\S)"
-    _, *parts = re.split(keyword, re.sub(rb'#[^\r\n]*|"[^"\r\n]*"', b"", data))
-    sections = [b"MeshVersionFormatted 2"]
-    for name, body in zip(parts[::2], parts[1::2], strict=True):
-        if re.fullmatch(_MEDIT_SECTIONS.encode(), name):
-            sections.append(b"\n".join([name, *body.split(maxsplit=1)]))
-    return b"\n".join([*sections, b"End\n"])
-
-
-def _check_before_reading(path: Path, kind: str) -> None:
+def _check_before_reading(path: Path, kind: str, spend: Callable[[int], None]) -> None:
     """Refuse what would fill the memory or never end, where meshio opens the file itself."""
     if kind in _IN_HDF5:
-        limit = UnpackLimit(path)
         with reading_hdf5(path) as file:
             file.visititems(
-                lambda _, node: limit.spend(unpacked_size(node) if hasattr(node, "shape") else 0)
+                lambda _, node: spend(unpacked_size(node) if hasattr(node, "shape") else 0)
             )
     if kind == "tetgen":
         for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
@@ -134,6 +118,9 @@ def _read(path: Path, kind: str) -> tuple[Any, list[str]]:
     """The mesh as meshio reads it, and the warnings that it prints."""
     import meshio
 
+    # meshio 5.3 reads these two types, and then fails for want of their dimension.
+    dimensions = getattr(inspect.getmodule(meshio.Mesh), "topological_dimension", {})
+    dimensions |= {"wedge15": 3, "pyramid13": 3}
     # meshio.read would end the process on an error, so the format's own reader is called.
     read, printed = getattr(meshio, kind).read, io.StringIO()
     try:
@@ -163,8 +150,8 @@ def _shape(cell_type: str) -> str:
     return _SHAPES.get(stem, f"cells of the type {stem}")
 
 
-def _contents(mesh: Any, notes: list[str]) -> Contents:
-    """Convert a mesh of meshio's."""
+def _convert(mesh: Any, contents: Contents) -> None:
+    """Put a mesh of meshio's into ``contents``."""
     if not any(len(cells.data) for cells in mesh.cells):
         raise ValueError("meshio finds no cells in it: it is truncated, or holds no mesh")
     runs = []
@@ -176,8 +163,7 @@ def _contents(mesh: Any, notes: list[str]) -> Contents:
     for name, parts in mesh.cell_data.items():
         if all(part.dtype.kind in "iufb" and part.size == len(part) for part in parts):
             arrays[name] = DataArray.of(np.concatenate([part.ravel() for part in parts]))
-    points = checked_points(mesh.points)
-    contents = Contents(points, blocks_with_arrays(runs, arrays), notes=notes)
+    contents.points, contents.blocks = checked_points(mesh.points), blocks_with_arrays(runs, arrays)
     for name, value in mesh.field_data.items():
         if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu":
             contents.names[int(value[1]), int(value[0])] = name
@@ -190,8 +176,7 @@ def _contents(mesh: Any, notes: list[str]) -> Contents:
                 contents.blocks.append(Block.of(shape, nodes[chosen], np.full(len(chosen), number)))
                 contents.names[contents.blocks[-1].dim, number] = name
         if re.fullmatch(r"G_\dD_-\d+", name):
-            notes.append(f"Gmsh has split the reversed part of a group off, as {name!r}")
-    return contents
+            contents.notes.append(f"Gmsh has split the reversed part of a group off, as {name!r}")
 
 
 def _named_sets(mesh: Any) -> dict[str, list[Any]]:
@@ -204,13 +189,3 @@ def _named_sets(mesh: Any) -> dict[str, list[Any]]:
         name: [np.flatnonzero(np.isin(part, same)) for part in mesh.cell_data.get("cell_tags", [])]
         for name, same in families.items()
     }
-
-
-def _su2_names(data: bytes, dim: int) -> dict[tuple[int, int], str]:
-    """The names of SU2's markers, each of which meshio replaces by the next number."""
-    names, number = {}, 0
-    for found in re.findall(rb"(?m)^\s*MARKER_TAG\s*=\s*(.*?)\s*$", data):
-        number = int(found) if found.isdigit() else number + 1
-        if not found.isdigit():
-            names[dim, number] = found.decode()
-    return names

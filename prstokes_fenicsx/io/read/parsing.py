@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from xml.etree import ElementTree
 from xml.parsers import expat
@@ -13,6 +13,7 @@ from xml.parsers import expat
 import numpy as np
 import numpy.typing as npt
 
+from prstokes_fenicsx._base.rows import Integers
 from prstokes_fenicsx._base.types import Table
 
 
@@ -70,6 +71,49 @@ def whole(values: Table, where: str) -> Table:
     if values.dtype.kind == "u" and np.any(values > np.iinfo(np.int64).max):
         raise ValueError(f"{where} is corrupt: a count or an index is more than any file can hold")
     return values.astype(np.int64, copy=False)
+
+
+def note_open_end(text: bytes, notes: list[str]) -> None:
+    """Warn of the one cut that the counts of a file without a closing line cannot show."""
+    if not text[-1:].isspace():
+        notes.append("it ends without a line break, so its last number may have been cut short")
+
+
+class NumberedNodes:
+    """Nodes that a file may number in any way. One listed again at the same place counts once.
+
+    Args:
+        runs: Lists of nodes, each as their numbers and their coordinates.
+        where: What the format calls such a list.
+        shown: The number by which the user knows a node.
+
+    Attributes:
+        points: The coordinates.
+    """
+
+    def __init__(
+        self, runs: list[tuple[Integers, Table]], where: str, shown: Callable[[int], int] = int
+    ) -> None:
+        self._where, self._shown = where, shown
+        numbers = np.concatenate([numbers for numbers, _ in runs])
+        self.points = np.vstack([points for _, points in runs], dtype=np.float64)
+        self._numbers, self._first, labels = np.unique(numbers, True, True)
+        if len(self._first) < len(numbers):
+            moved = numbers[(self.points != self.points[self._first][labels]).any(axis=1)]
+            if len(moved):
+                raise ValueError(f"{where} lists node {shown(moved[0])} twice, at different places")
+            self.points, self._first = self.points[self._first], np.arange(len(self._first))
+
+    def places(self, wanted: Integers) -> Integers:
+        """The rows of `points` that have the numbers ``wanted``."""
+        known = self._numbers
+        contiguous = known[-1] - known[0] == len(known) - 1
+        places = wanted - known[0] if contiguous else np.searchsorted(known, wanted)
+        places = places.clip(0, len(known) - 1)
+        if len(unknown := wanted[known[places] != wanted]):
+            node = self._shown(unknown[0])
+            raise ValueError(f"an element refers to node {node}, which {self._where} does not list")
+        return self._first[places]
 
 
 def leading_run(numbers: Table, width: int, columns: Sequence[int]) -> Table:

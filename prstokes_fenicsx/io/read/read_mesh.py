@@ -18,6 +18,7 @@ from prstokes_fenicsx.io.read.groups import TagsByName, tag_entities
 from prstokes_fenicsx.io.read.mesh_building import build_mesh
 from prstokes_fenicsx.io.read.tag_choice import choose_tags
 from prstokes_fenicsx.io.read.tag_files import companions, replace_tags
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 PathLike = str | os.PathLike[str]
 
@@ -58,8 +59,8 @@ def read_mesh(
     curved cells are straightened, each with a warning.
 
     Args:
-        path: A file of Gmsh, XDMF, legacy DOLFIN (XML or HDF5), VTK or Medit, or any other that
-            meshio reads. It may be compressed with gzip.
+        path: A file of Gmsh, XDMF, legacy DOLFIN (XML or HDF5), VTK, Medit, FreeFEM or Abaqus,
+            or any other that meshio reads. It may be compressed with gzip.
         comm: The communicator over which the mesh is distributed.
         facets: A second file with the tagged facets, which replace any in ``path``. Or a list or
             a folder of files, each of which is one group and gives it its name.
@@ -79,8 +80,9 @@ def read_mesh(
     with on_all_ranks(comm):
         file = Path(path).expanduser()
         facet_files, cell_files = _paths(facets), _paths(cells)
+    unpacker = Unpacker()
     with blaming(file):
-        contents = read_contents(file, comm)
+        contents = read_contents(file, comm, unpacker)
         msh, splitter = build_mesh(comm, contents)
     tdim = msh.topology.dim
     usual_facets, usual_cells = comm.bcast(companions(file) if comm.rank == 0 else None)
@@ -93,7 +95,7 @@ def read_mesh(
             with blaming(file):
                 choose_tags(comm, contents, dim, array, argument)
         else:
-            replace_tags(comm, contents, source, dim, array, argument)
+            replace_tags(comm, unpacker, contents, source, dim, array, argument)
     with blaming(file):
         contents.blocks = [splitter.split(b) for b in contents.blocks if tdim - 1 <= b.dim <= tdim]
         facet_tags, names = tag_entities(msh, tdim - 1, contents)

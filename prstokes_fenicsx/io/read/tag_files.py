@@ -21,6 +21,7 @@ from prstokes_fenicsx.io.read.contents import (
 )
 from prstokes_fenicsx.io.read.detection import read_contents
 from prstokes_fenicsx.io.read.tag_choice import choose_tags
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 # What counts as a group in a folder, beside which programs leave other files.
 _GROUP_SUFFIXES = (".vtp", ".vtu", ".stl")
@@ -43,6 +44,7 @@ def companions(path: Path) -> tuple[Path | None, Path | None]:
 
 def replace_tags(
     comm: MPI.Comm,
+    unpacker: Unpacker,
     contents: Contents,
     source: Path | list[Path],
     dim: int,
@@ -53,6 +55,7 @@ def replace_tags(
 
     Args:
         comm: The communicator.
+        unpacker: What has read the mesh's own file.
         contents: What the mesh's own file holds.
         source: A file with tags, or a list or a folder of files that are one group each.
         dim: The dimension of the cells or of the facets.
@@ -60,11 +63,13 @@ def replace_tags(
         argument: The argument by which the user can choose, for messages.
     """
     if isinstance(source, list) or comm.bcast(source.is_dir()):
-        other = parse_on_first_rank(comm, lambda: _one_group_a_file(source, dim, wanted, argument))
+        other = parse_on_first_rank(
+            comm, lambda: _one_group_a_file(unpacker, source, dim, wanted, argument)
+        )
         contents.names = {key: name for key, name in contents.names.items() if key[0] != dim}
     else:
         with blaming(source):
-            other = read_contents(source, comm, contents)
+            other = read_contents(source, comm, unpacker, contents)
             choose_tags(comm, other, dim, wanted, argument)
     blocks = [block for block in other.blocks if block.dim == dim]
     with blaming(source if isinstance(source, Path) else source[0]):
@@ -84,7 +89,7 @@ def replace_tags(
 
 
 def _one_group_a_file(
-    source: Path | list[Path], dim: int, wanted: str | None, argument: str
+    unpacker: Unpacker, source: Path | list[Path], dim: int, wanted: str | None, argument: str
 ) -> Contents:
     """Join files into groups with the files' names. This runs on one rank.
 
@@ -99,7 +104,7 @@ def _one_group_a_file(
     points, blocks, tags, start = [], [], [], 0
     for path in paths:
         with blaming(path):
-            part = read_contents(path, MPI.COMM_SELF)
+            part = read_contents(path, MPI.COMM_SELF, unpacker)
             choose_tags(MPI.COMM_SELF, part, dim, wanted, argument)
             block = next((block for block in part.blocks if block.dim == dim), None)
             if block is None:

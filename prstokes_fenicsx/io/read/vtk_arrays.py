@@ -12,8 +12,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.files import UnpackLimit, read_unpacked
 from prstokes_fenicsx.io.read.parsing import parse_numbers, parse_xml
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 _NUMBER_TYPE = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 _APPENDED = re.compile(rb"(<AppendedData[^>]*>)\s*_")
@@ -28,19 +28,19 @@ class VtkFile:
         kind: The type of its data set, such as "PolyData".
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, unpacker: Unpacker) -> None:
         """Parse the XML. Appended data are cut off first, since raw bytes are not XML."""
-        data, appended, self._raw = read_unpacked(path), b"", False
+        data, appended, self._raw = unpacker.read(path), b"", False
         if opening := _APPENDED.search(data):
             end = data.rfind(b"</AppendedData>")
-            if end < opening.end():
-                raise ValueError("the file is truncated: <AppendedData> has no end")
+            if end < opening.end():  # Each array states its size, which shows if it is cut.
+                end, data = len(data), data + b"</AppendedData></VTKFile>"
             self._raw = b"raw" in opening[1]
             data, appended = data[: opening.end(1)] + data[end:], data[opening.end() : end]
         self.root = parse_xml(data)
         self.kind = self.root.get("type", "file of no stated type")
         self._appended = memoryview(appended)
-        self._limit = UnpackLimit(path)
+        self._path, self._unpacker = path, unpacker
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         wide = self.root.get("header_type") == "UInt64"
         self._count = np.dtype(self._order + ("u8" if wide else "u4"))
@@ -107,7 +107,7 @@ class VtkFile:
         start, blocks = (3 + count) * self._count.itemsize, []
         for number, length in enumerate(packed, 1):
             expected = last if number == count and last else size
-            self._limit.spend(expected)
+            self._unpacker.spend(self._path, expected)
             try:
                 blocks.append(
                     decompressor().decompress(stored[start : start + length], expected + 1)

@@ -16,6 +16,7 @@ from prstokes_fenicsx._base.rows import Integers, coordinate_bits, distinct
 from prstokes_fenicsx._base.types import Reals
 from prstokes_fenicsx.io.read.contents import Contents, DataArray, blocks_with_arrays
 from prstokes_fenicsx.io.read.parsing import whole
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 from prstokes_fenicsx.io.read.vtk_arrays import VtkFile
 
 # VTK's cell types: linear, quadratic and Lagrange. The vertices always come first.
@@ -51,12 +52,12 @@ class _Piece:
     arrays: dict[str, DataArray]
 
 
-def parse_vtk_xml(path: Path) -> Contents:
+def parse_vtk_xml(path: Path, unpacker: Unpacker) -> Contents:
     """The contents of a whole file. Pieces are joined at their common points."""
-    file, notes = VtkFile(path), []
+    file, notes = VtkFile(path, unpacker), []
     if file.kind in ("PUnstructuredGrid", "PPolyData"):
         sources = [path.parent / piece.get("Source", "") for piece in file.root.iter("Piece")]
-        pieces = [piece for source in sources for piece in _pieces(VtkFile(source))]
+        pieces = [piece for source in sources for piece in _pieces(VtkFile(source, unpacker))]
     else:
         pieces = list(_pieces(file))
         ghosts = pieces[0].arrays.get("vtkGhostType") if len(pieces) == 1 else None

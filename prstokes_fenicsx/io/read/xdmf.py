@@ -14,7 +14,6 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.rows import Integers, gather
-from prstokes_fenicsx.io.files import read_unpacked
 from prstokes_fenicsx.io.read.contents import (
     CORNERS,
     VERTEX_COUNTS,
@@ -28,6 +27,7 @@ from prstokes_fenicsx.io.read.contents import (
 )
 from prstokes_fenicsx.io.read.parsing import leading_run, parse_xml, whole
 from prstokes_fenicsx.io.read.tag_choice import named_like_tags
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 from prstokes_fenicsx.io.read.xdmf_arrays import DataItem, DataItems
 
 # The start of a topology's name, with its shape.
@@ -82,12 +82,12 @@ class _Grid:
     arrays: dict[str, DataItem] = field(default_factory=dict)
 
 
-def read_xdmf(path: Path, comm: MPI.Comm) -> Contents:
+def read_xdmf(path: Path, comm: MPI.Comm, unpacker: Unpacker) -> Contents:
     """Parse the XML on rank 0, and read the arrays on all ranks."""
     outline = None
     with on_all_ranks(comm):
         if comm.rank == 0:
-            outline = _parse(path)
+            outline = _parse(path, unpacker)
     shared = comm.bcast(outline)
     geometry, grids, contents = outline or shared
     if geometry is not None:
@@ -101,9 +101,9 @@ def read_xdmf(path: Path, comm: MPI.Comm) -> Contents:
     return contents
 
 
-def _parse(path: Path) -> tuple[DataItem | None, list[_Grid], Contents]:
+def _parse(path: Path, unpacker: Unpacker) -> tuple[DataItem | None, list[_Grid], Contents]:
     """The points and grids of the first mesh in the file, and contents with its names."""
-    root, items = parse_xml(read_unpacked(path)), DataItems(path)
+    root, items = parse_xml(unpacker.read(path)), DataItems(path, unpacker)
     with_cells = [node for node in root.iter("Grid") if node.find("Topology/DataItem") is not None]
     if not with_cells:
         raise ValueError("the file is XML, but not XDMF with a <Grid> that has a <Topology>")

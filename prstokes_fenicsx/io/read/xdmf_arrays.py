@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,9 +14,10 @@ import numpy as np
 
 from prstokes_fenicsx._base.rows import spread
 from prstokes_fenicsx._base.types import Table
-from prstokes_fenicsx.io.files import UnpackLimit, read_bytes
+from prstokes_fenicsx.io.files import read_bytes
 from prstokes_fenicsx.io.read.hdf5_tables import StoredTable
 from prstokes_fenicsx.io.read.parsing import parse_numbers
+from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,10 @@ DataItem = StoredTable | LoadedTable
 class DataItems:
     """Finds the tables that one XDMF file refers to."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, unpacker: Unpacker) -> None:
         """Look for data beside the file ``path``."""
         self._folder = path.parent
-        self._limit = UnpackLimit(path)
+        self._unpacker = unpacker
 
     def find(self, parent: ElementTree.Element, width: int, default: str = "Float") -> DataItem:
         """The table in a geometry, a topology or an attribute.
@@ -69,8 +71,7 @@ class DataItems:
             raise ValueError(f"{where} has the shape {dimensions}, but needs {width} columns")
         shape, text, storage = (size // width, width), item.text or "", item.get("Format", "XML")
         if storage == "HDF" and size:
-            name, _, dataset = text.strip().rpartition(":")
-            table = StoredTable.find(self._beside(name), dataset, self._limit, shape)
+            table = StoredTable.find(*self._dataset(text.strip()), self._unpacker, shape)
             declared = _number_type(item) not in (None, "Float")
             return replace(table, integer=table.integer or declared)
         if storage == "XML":
@@ -78,7 +79,7 @@ class DataItems:
         elif storage not in ("HDF", "Binary"):
             raise ValueError(f"{where} has the Format {storage!r}, not HDF, XML or Binary")
         else:
-            values = _raw_values(item, self._beside(text.strip())) if size else np.empty(0)
+            values = self._raw(item, self._beside(text.strip())) if size else np.empty(0)
         if len(values) != size:
             raise ValueError(
                 f"{where} claims {size} numbers, but the file holds {len(values)}: "
@@ -86,6 +87,19 @@ class DataItems:
             )
         integer = (_number_type(item) or default) != "Float"
         return LoadedTable(values.astype(np.float64, copy=False).reshape(shape), shape, integer)
+
+    def _dataset(self, text: str) -> tuple[Path, str]:
+        """The file and the dataset that a colon divides. The name of either may have colons too."""
+        cuts = [(text[:i], text[i + 1 :]) for i, letter in enumerate(text) if letter == ":"]
+        found = (cut for cut in cuts if self._beside(cut[0]).is_file())
+        rooted = (cut for cut in reversed(cuts) if cut[1].startswith("/"))
+        name, dataset = next(chain(found, rooted, cuts), (text, ""))
+        return self._beside(name), dataset
+
+    def _raw(self, item: ElementTree.Element, path: Path) -> Table:
+        values = _raw_values(item, path)
+        self._unpacker.spend(path, values.nbytes)
+        return values
 
     def _beside(self, name: str) -> Path:
         """The file ``name``. meshio names binary data by their path from where it was run."""
