@@ -180,6 +180,7 @@ def test_what_is_refused_is_named(read):
         "element type COH2D4 is not supported": square(kind="COH2D4"),
         "CPS3 have 3 nodes.*truncated": square()[:-4],
         "node 5, which": part("A", square().replace("3, 4\n", "3, 5\n")) + assembly("A"),
+        "infinite": square().replace("4, 0, 1", "4, inf, 1"),
         "node 1 twice": square() + square(3),
         "two elements have the same number": square().replace("\n2, 1, 3", "\n1, 1, 3") + LEFT,
         "the part 'b', which the file lacks": part("A", square()) + assembly("B"),

@@ -26,6 +26,9 @@ KRATOS += "Begin Elements Element3D4N\n1 0 1 2 3 4\nEnd Elements\n"
 SU2 = "NDIME= 2\nNELEM = 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNMARK= 2\nMARKER_TAG= inlet\n"
 SU2 += "MARKER_ELEMS= 1\n3 0 2\nMARKER_TAG= 1\nMARKER_ELEMS= 2\n3 0 1\n3 1 2\n"
 ZONE = "ZONE N=3, E=1, F=FEPOINT, ET=TRIANGLE\n0 0\n1 0\n0 1\n1 2 3\n"
+STRIP = "# vtk DataFile Version 5.1\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 3 float\n"
+STRIP += "0 0 0 1 0 0 0 1 0\nCELLS 3 6\nOFFSETS vtktypeint64\n0 3 6\n"
+STRIP += "CONNECTIVITY vtktypeint64\n0 1 2 0 1 2\nCELL_TYPES 2\n5 6\n"
 FLUENT = "(2 3)\n(10 (1 1 4 1 3)(\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n))\n"
 FLUENT += "(13 (3 1 4 3 3)(\n1 2 3 1 0\n1 4 2 1 0\n1 3 4 1 0\n2 4 3 1 0\n))\n(12 (2 1 1 1 2))\n"
 
@@ -81,6 +84,9 @@ def test_netgen_without_its_closing_line_and_with_repeated_names(read, shared_pa
     ("name", "text", "cause"),
     [
         ("a.bdf", NASTRAN.removesuffix("ENDDATA\n"), "ENDDATA is missing"),
+        ("a.bdf", "INCLUDE 'b.bdf'\n" + NASTRAN, "does not read INCLUDE"),
+        ("a.tec", 'VARIABLES = "X", "Y"\n' + 2 * ZONE, "several zones"),
+        ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\ng a\ng b\nf 1 2 3\n", "its groups"),
         ("a.dato", PERMAS.removesuffix("$FIN\n"), "FIN is missing"),
         ("a.dato", PERMAS.replace("$FIN", "$SURFACE\n$FIN"), "does not read its sets"),
         ("a.mdpa", KRATOS + "Begin SubModelPart inlet\nEnd SubModelPart\n", "sub-model parts"),
@@ -100,7 +106,7 @@ def test_tetgen_with_a_file_of_faces(read, shared_path):
 
 
 def test_su2_with_named_and_numbered_markers(read):
-    data = read("a.su2", SU2)
+    data = read("a.su2", SU2.replace("\n", "\r"))
     assert (facets_by_name(data), tagged(data, data.facet_tags)[1][0]) == ({"inlet": (1, 0)}, 2)
 
 
@@ -153,12 +159,12 @@ def test_refusals_name_the_format_or_the_construct(read, shared_path):
         ("a.msh", FREEFEM[:-6], "FreeFEM.*truncated"),
         ("a.mesh", MEDIT + "Polygons 0\nEnd\n", "section Polygons is not supported"),
         ("a.bdf", NASTRAN.replace("GRID,2,,", "GRID,2,5,"), "local coordinate system"),
-        ("a.bdf", "INCLUDE 'b.bdf'\nCQUADX,2\n" + NASTRAN, "CQUADX and INCLUDE"),
+        ("a.bdf", "CQUADX,2\nCTETRA*,3\n" + NASTRAN, "CQUADX and CTETRA"),
+        ("a.vtk", STRIP, r"cells would be lost.*type 6"),
         ("a.dato", PERMAS.replace("$FIN", PERMAS), "several lists of nodes"),
         ("a.mdpa", KRATOS.replace("1 0 0 0\n2", "2 0 0 0\n1"), "not numbered 1, 2, 3"),
         ("a.su2", SU2 + SU2, "several zones"),
         ("a.su2", SU2[:-6], "fewer than the 4 elements"),
-        ("a.tec", 'VARIABLES = "X", "Y"\n' + 2 * ZONE, "several zones"),
     ]
     for name, data, cause in cases:
         with pytest.raises(ValueError, match=f"{name}: .*{cause}") as caught:
@@ -182,9 +188,9 @@ def test_the_limit_holds_for_all_files_together(shared_path, monkeypatch, kind):
         for name, source in ("pieces", "a.vtu"), ("packed pieces", "b.gz"):
             pieces = f'<Piece Source="{source}"/>' * 2
             (folder / name).write_text(f'<VTKFile type="PUnstructuredGrid">{pieces}</VTKFile>')
-        (folder / "c.inp").write_text("** comment\n" * 100)
-        (folder / "includes.inp").write_text("*Include, input=d.inp\n" * 50)
-        (folder / "d.inp").write_text("*Include, input=c.inp\n" * 50)
+        (folder / "c.inp").write_text("** comment\n" * 600)
+        (folder / "includes.inp").write_text("*Include, input=d.inp\n" * 15)
+        (folder / "d.inp").write_text("*Include, input=c.inp\n" * 15)
 
     on_first_rank(write)
     monkeypatch.setenv("PRSTOKES_UNPACK_LIMIT_MB", "1")

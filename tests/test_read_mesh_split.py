@@ -12,7 +12,7 @@ from dolfinx.io import XDMFFile
 from scipy.spatial.transform import Rotation
 
 import prstokes_fenicsx as prs
-from flows import on_first_rank
+from flows import iterations, on_first_rank
 from mesh_files import Sample, gmsh_bytes, size, tagged, write_meshio
 
 pytestmark = pytest.mark.parallel
@@ -319,3 +319,26 @@ def test_tags_on_points_that_the_file_lacks(shared_path):
     on_first_rank(write_meshio, shared_path / "box.xdmf", sample, [2, 3])
     with pytest.raises(ValueError, match="a tag refers to a point that is not among the file's 29"):
         prs.read_mesh(shared_path / "box.xdmf", COMM)
+
+
+@pytest.mark.study
+def test_poiseuille_flow_in_a_pipe_with_layers(write):
+    """A vessel in SI units, with prisms on its axis and hexahedra of up to 100:1 at its wall."""
+    radius, length, sectors, viscosity = 2e-3, 1e-2, 24, 3.5e-3
+    radii = radius * np.array([0, 0.3, 0.6, 0.85, 0.95, 0.985, 0.995, 1])
+    points, boxes = lattice(len(radii) - 1, sectors, 8)
+    ring, sector, layer = np.rint(points * boxes.shape[:3]).astype(int).T
+    angles = 2 * np.pi * sector / sectors
+    x = np.c_[radii[ring] * np.cos(angles), radii[ring] * np.sin(angles), length * points[:, 2]]
+    same = (ring * (sectors + 1) + sector % sectors * (ring > 0)) * 9 + layer
+    msh = read_split(write(shuffled(Sample(x, [(3, same[boxes.reshape(-1, 8)], [])])))).mesh
+    inlet, outlet = (lambda x: x[2] < 1e-9), (lambda x: x[2] > length - 1e-9)
+    bcs = [prs.Pressure(10.0, on=inlet), prs.Pressure(0.0, on=outlet)]
+    law = prs.Newtonian(viscosity)
+    solution = prs.StokesProblem(
+        msh, law, method="conforming", bcs=bcs, preconditioner="amg"
+    ).solve()
+    area = sectors / 2 * radius**2 * np.sin(2 * np.pi / sectors)
+    poiseuille = area**2 * 10.0 / (8 * np.pi * viscosity * length)
+    assert solution.flux(outlet) == pytest.approx(poiseuille, rel=2e-3)
+    assert iterations(solution) <= 15 * len(solution.history)

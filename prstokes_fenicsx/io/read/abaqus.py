@@ -25,7 +25,7 @@ from prstokes_fenicsx.io.read.unpacking import Unpacker
 
 # Abaqus allows numbers of up to nine digits.
 _STRIDE = 2**32
-# These make or move nodes or elements. CAE's *System without data lines does neither.
+# These make or move nodes or elements, the generators only if they have data lines.
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
 _IMPORTS = ("import", "symmetricmodelgeneration")
 
@@ -216,20 +216,17 @@ class _Model:
         for labels, points in self._nodes:
             if len(labels) and labels[0] // _STRIDE in filled:
                 parts.setdefault(int(labels[0]) // _STRIDE, []).append(points)
-        low, high = (
-            np.array([end(np.vstack(x), axis=0) for x in parts.values()])
-            for end in (np.min, np.max)
-        )
+        clouds = [np.vstack(lists) for lists in parts.values()]
+        low, high = np.array([x.min(0) for x in clouds]), np.array([x.max(0) for x in clouds])
         # CAE writes coordinates in single precision.
         high += 1e-6 * abs(np.vstack([low, high])).max()
         names = [self._instances[instance] for instance in parts]
         for i, name in enumerate(names):
-            if len(
-                near := np.flatnonzero(((low[:i] <= high[i]) & (low[i] <= high[:i])).all(axis=1))
-            ):
+            near = np.flatnonzero(((low[:i] <= high[i]) & (low[i] <= high[:i])).all(axis=1))
+            if len(near):
                 self.notes.append(
                     f"the instances {names[near[0]]!r} and {name!r} may touch or overlap, but "
-                    "share no nodes, so no fluid passes between them. To join them, merge them"
+                    "share no nodes, so no fluid passes between them until they are merged"
                 )
                 return
 

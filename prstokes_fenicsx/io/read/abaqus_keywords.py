@@ -49,6 +49,8 @@ class Keyword:
         text = text.translate(str.maketrans(",dD", " ee")).replace("\n", " inf ") + " inf"
         numbers = parse_numbers(text, np.float64, f"*{self.name}")
         lengths = np.diff(np.flatnonzero(numbers == np.inf), prepend=-1) - 1
+        if len(lengths) != self.data.count("\n") + 1:
+            raise ValueError(f"*{self.name} has a number that is infinite")
         return numbers[numbers != np.inf], lengths[lengths > 0]
 
     def table(self, width: int) -> Reals:

@@ -41,6 +41,8 @@ _SHAPES |= {"quad": "quadrilaterals", "hexahedron": "hexahedra", "wedge": "prism
 _SHAPES |= {"curve": "lines", "tetrahedron": "tetrahedra", "pyramid": "pyramids"}
 # meshio's warning of a missing closing word. It has checked the counts, which tell more.
 _NO_END = "before GmfEnd"
+# Its warning of VTK's cells that it skips, other than sets of points and polylines.
+_SKIPPED_CELLS = re.compile(r"cannot handle \(type (?![24]\))")
 
 
 def meshio_format(path: Path) -> str | None:
@@ -57,13 +59,13 @@ def parse_with_meshio(path: Path, kind: str, unpacker: Unpacker) -> Contents:
     if kind == "ansys":  # Fluent's faces may follow a long list of points.
         refuse_foreign(path, data.lstrip())
     if kind in _TEXT_READERS:
-        data = decode_names(data, contents.notes).encode()
+        data = re.sub(rb"\r(?!\n)", b"\n", decode_names(data, contents.notes).encode())
     data = prepared(kind, data, contents)
     with _file_holding(data, path) as plain:
         _check_before_reading(plain, kind, lambda size: unpacker.spend(path, size))
         mesh, remarks = _read(plain, kind)
     for remark in remarks:
-        if "cannot handle" in remark:
+        if _SKIPPED_CELLS.search(remark):
             raise ValueError(f"cells would be lost, since meshio warns: {remark}")
     contents.notes += [f"meshio warns: {remark}" for remark in remarks if _NO_END not in remark]
     check(kind, path, data, mesh, contents.notes)

@@ -16,6 +16,14 @@ _NO_COUNTS = "is missing, and the format has no counts, so it may be truncated"
 # The cards of Nastran's elements with an area or a volume, and those among them that meshio reads.
 _NASTRAN_CELL = rb"(?im)^C(?:TRIA|TRAX|QUAD|TETRA|PYRA|PENTA|HEXA|PLST[NS])\w*\*?"
 _NASTRAN_READ = rb"CTRIA[36R]|CTRAX6|CQUAD[489R]|CTETRA|CPYRAM?|CPENTA|CHEXA"
+# Kratos's types end as these geometries do. meshio knows only these names, and else guesses the
+# shape from the number of nodes alone.
+_KRATOS_TYPES = {
+    b"Elements": b"Triangle2D6 Quadrilateral2D4 Quadrilateral2D8 Quadrilateral2D9 Tetrahedra3D4 "
+    b"Tetrahedra3D10 Prism3D6 Hexahedra3D8 Hexahedra3D20 Hexahedra3D27 Triangle2D3",
+    b"Conditions": b"Line2D3 Triangle3D3 Triangle3D6 Quadrilateral3D4 Quadrilateral3D8 "
+    b"Quadrilateral3D9",
+}
 
 
 def prepared(kind: str, data: bytes, contents: Contents) -> bytes:
@@ -37,6 +45,10 @@ def check(kind: str, path: Path, data: bytes, mesh: Any, notes: list[str]) -> No
         notes.append("meshio reads neither the side sets nor the numbers of Exodus's blocks")
     if kind == "h5m" and re.search(rb"(MATERIAL|NEUMANN|DIRICHLET)_SET", data):
         notes.append("meshio does not read the sets of MOAB")
+    if kind == "tecplot" and len(re.findall(rb"(?im)^[ \t]*ZONE\b", data)) > 1:
+        notes.append("it has several zones, and only the first was read")
+    if kind == "obj" and len(re.findall(rb"(?m)^[go][ \t]", data)) > 1:
+        notes.append("meshio does not read its groups as tags")
     if kind == "flac3d":  # Its sets count through all blocks, and not within each.
         starts = np.cumsum([0, *(len(cells) for cells in mesh.cells)])
         for name, parts in mesh.cell_sets.items():
@@ -56,19 +68,19 @@ def _kratos(data: bytes, contents: Contents) -> bytes:
         numbers = parse_numbers(nodes[1], np.float64, "its list of nodes")[::4]
         if not np.array_equal(numbers, 1 + np.arange(len(numbers))):
             raise ValueError("its nodes are not numbered 1, 2, 3 and so on, as meshio assumes")
-    # meshio knows a type by its geometry's name. Of any other it guesses from the number of nodes.
-    kinds = {b"Elements 2": b"Quadrilateral2D4", b"Elements 3": b"Tetrahedra3D4"}
-    kinds |= {b"Conditions 3": b"Quadrilateral3D4"}
-    for key, kind in kinds.items():
-        section, dim = key.split()
-        data = re.sub(rb"(Begin %s) \w*%sD4N\b" % (section, dim), rb"\1 " + kind, data)
+    for section, geometries in _KRATOS_TYPES.items():
+        for geometry in geometries.split():
+            ending = geometry[geometry.index(b"D") - 1 :]
+            data = re.sub(rb"(Begin %s) \w*%sN\b" % (section, ending), rb"\1 " + geometry, data)
     if re.search(rb"Begin SubModelPart|Begin Properties +[1-9]", data):
         contents.notes.append("meshio reads neither the sub-model parts nor the properties as tags")
     return data
 
 
 def _nastran(data: bytes, contents: Contents) -> bytes:
-    cards = set(re.findall(_NASTRAN_CELL, data) + re.findall(rb"(?im)^(?:INCLUDE|GRDSET)\b", data))
+    cards = set(re.findall(_NASTRAN_CELL, data))
+    for card in sorted(set(re.findall(rb"(?im)^(INCLUDE|GRDSET)\b", data))):
+        contents.notes.append(f"meshio does not read {card.decode()}, which may change the mesh")
     if unread := sorted(card.decode() for card in cards if not re.fullmatch(_NASTRAN_READ, card)):
         raise ValueError(f"meshio would pass over Nastran's {' and '.join(unread)}")
     if not re.search(rb"(?m)^ENDDATA", data):
@@ -81,9 +93,8 @@ def _netgen(data: bytes, contents: Contents) -> bytes:
     """The names are read here, since meshio drops those that repeat or have a blank."""
     _, *parts = re.split(rb"(?m)^([a-z]\w*)[ \t\r]*$", re.sub(rb"(?m)^#.*", b"", data))
     sections = dict(zip(parts[::2], parts[1::2], strict=True))
-    rows = {key: re.findall(rb"\S[^\r\n]*", body) for key, body in sections.items()}
     if b"endmesh" not in sections and sections:
-        count, *last = rows[parts[-2]] or [b""]
+        count, *last = re.findall(rb"\S[^\r\n]*", parts[-1]) or [b""]
         if not count.strip().isdigit() or len(last) < int(count):
             raise ValueError(f"its section {parts[-2].decode()} is truncated")
         note_open_end(data, contents.notes)
@@ -126,16 +137,10 @@ def _su2(data: bytes, contents: Contents) -> bytes:
     return marker.sub(numbered, data)
 
 
-def _tecplot(data: bytes, contents: Contents) -> bytes:
-    _refuse_repeats(data, rb"ZONE\b", "zones")
-    return data
-
-
 _GUARDS: dict[str, Callable[[bytes, Contents], bytes]] = {
     "mdpa": _kratos,
     "nastran": _nastran,
     "netgen": _netgen,
     "permas": _permas,
     "su2": _su2,
-    "tecplot": _tecplot,
 }

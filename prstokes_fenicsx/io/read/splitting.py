@@ -15,7 +15,7 @@ import numpy as np
 from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks, total
 from prstokes_fenicsx._base.rows import Integers, is_first, look_up, rows_at
 from prstokes_fenicsx._base.types import Indices, Mask, Reals
-from prstokes_fenicsx.io.read.contents import CORNERS, SIMPLICES, Block
+from prstokes_fenicsx.io.read.contents import CORNERS, NO_GROUP, SIMPLICES, Block
 from prstokes_fenicsx.io.read.vertex_order import (
     FACES,
     FLAT,
@@ -64,7 +64,9 @@ class Splitter:
         notes.append(f"its {_census(comm, rows, cells.dim)} were split into {SIMPLICES[cells.dim]}")
 
     def split(self, block: Block) -> Block:
-        """The simplices of a block, each in the group of the element that it is part of."""
+        """The simplices of the elements that are in a group, each in that of its element."""
+        grouped = block.groups != NO_GROUP
+        block = Block(block.dim, block.vertices[grouped], block.groups[grouped])
         kept, others = _simplices_among(block)
         if not anywhere(self._comm, others):
             return Block(block.dim, kept, block.groups)
