@@ -160,7 +160,7 @@ def write_hdf5(path, dim, functions=(), collections=()):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("kind", ["functions", "collections"])
 def test_hdf5(shared_path, dim, kind):
-    path, markers = shared_path / "mesh.h5", [("boundaries", dim - 1), ("domains", dim)]
+    path, markers = shared_path / "mesh.msh.h5", [("boundaries", dim - 1), ("domains", dim)]
     on_first_rank(write_hdf5, path, dim, **{kind: markers})
     assert_is_box(read_mesh(path, COMM), dim)
 

@@ -150,7 +150,6 @@ def test_refusals_name_the_format_or_the_construct(read, shared_path):
     cases = [
         ("a.msh", FLUENT, "Fluent's.*fluentMeshToFoam"),
         ("a.msh", FLUENT.replace("0 0 1\n", "0 0 1\n" * 20000), "Fluent's"),
-        ("a.msh.h5", b"\x89HDF\r\n\x1a\n", "Fluent's"),
         ("a.txt", "# Created by COMSOL Multiphysics.\n0 1\n", "COMSOL's"),
         ("a.mphbin", b"\0\0\0\1", "COMSOL's"),
         ("a.dat", "    -1\n  2411\n", "UNV.*gmsh old.unv"),
@@ -172,6 +171,9 @@ def test_refusals_name_the_format_or_the_construct(read, shared_path):
         assert "script" not in str(caught.value)
     with pytest.raises(ValueError, match="Elmer's"):
         read_mesh(shared_path, COMM)
+    on_first_rank(lambda: h5py.File(shared_path / "a.msh.h5", "w").close())
+    with pytest.raises(ValueError, match="Fluent's"):
+        read_mesh(shared_path / "a.msh.h5", COMM)
 
 
 @pytest.mark.parallel

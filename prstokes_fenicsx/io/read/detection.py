@@ -75,7 +75,8 @@ def _format(path: Path) -> str:
         return "medit-text"
     if head.startswith(b"version https://git-lfs"):
         raise ValueError("it is only a pointer of Git LFS. Fetch the mesh with `git lfs pull`")
-    refuse_foreign(path, head)
+    if not head.startswith(SIGNATURE):  # DOLFIN's HDF5 may have any name, so its reader decides.
+        refuse_foreign(path, head)
     name = path.name.lower().removesuffix(".gz")
     if name.endswith(".msh") and _FREEFEM.match(head):
         return "freefem"

@@ -23,6 +23,7 @@ from prstokes_fenicsx.io.read.contents import (
     require_known,
 )
 from prstokes_fenicsx.io.read.dolfin_xml import SHAPES, facets_opposite
+from prstokes_fenicsx.io.read.foreign import refuse_foreign
 from prstokes_fenicsx.io.read.hdf5_tables import StoredTable, reading_hdf5
 from prstokes_fenicsx.io.read.parsing import whole
 from prstokes_fenicsx.io.read.unpacking import Unpacker
@@ -117,6 +118,7 @@ def _groups(path: Path, unpacker: Unpacker) -> list[_Group]:
     with reading_hdf5(path) as file:
         file.visititems(visit)
     if not groups:
+        refuse_foreign(path, b"")
         raise ValueError(
             "this HDF5 file holds no mesh of legacy DOLFIN. If it has the data of an XDMF file, "
             "pass the .xdmf file that describes it"
