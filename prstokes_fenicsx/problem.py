@@ -13,11 +13,13 @@ from dolfinx import mesh
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import FieldLike, Names
 from prstokes_fenicsx.answers import Answers
+from prstokes_fenicsx.boundary.marked import warn_of_other_facets
 from prstokes_fenicsx.conditions import Condition
 from prstokes_fenicsx.equations.assembler import Assembler
 from prstokes_fenicsx.equations.discretisation import Discretisation, discretise
 from prstokes_fenicsx.equations.extra import ExtraFunction
 from prstokes_fenicsx.equations.methods import METHODS
+from prstokes_fenicsx.equations.remeshing import remeshed
 from prstokes_fenicsx.equations.stepping import (
     BackwardStep,
     Timeline,
@@ -143,7 +145,8 @@ class StokesProblem:
             )
         PETSc.garbage_cleanup(cells.comm)
         self._law, self._load = law, None if f is None else as_load(f)
-        self._options, self._origin = (density, extra, free_motions), cells
+        self._options = density, extra, free_motions
+        self._origin = self._before_move = cells
         self._build(discretise(cells, chosen, bcs, facet_tags, names, degree))
         self._groups = NamedTags(facet_tags, dict(names or {}))
 
@@ -159,6 +162,7 @@ class StokesProblem:
         PETSc.garbage_cleanup(discretisation.comm)
         if discretisation.cells.has_moved():
             self._build(discretisation.moved())
+            self._before_move = discretisation.cells
             self._linear.operators.inherit(linear.operators)
             linear.destroy()
             discretisation.destroy()
@@ -177,7 +181,9 @@ class StokesProblem:
             kind = type(initial).__name__
             raise TypeError(f"initial must be a Solution or a loaded state, not {kind}.")
         start = (
-            None if initial is None else start_from(flow_of(initial), self._discretisation.unknowns)
+            None
+            if initial is None
+            else start_from(self._earlier(initial), self._discretisation.unknowns)
         )
         return self._answers().steady(start)
 
@@ -185,8 +191,8 @@ class StokesProblem:
         """Go on in time, with the present values of all fields as the data at the new time.
 
         Args:
-            previous: A solution or a loaded state on the same mesh, a velocity field at time 0, or
-                ``None`` for rest at time 0.
+            previous: A solution or a loaded state on any mesh of the domain, a velocity field at
+                time 0, or ``None`` for rest at time 0.
             dt: The length of the step, which may differ from the last one's.
 
         Raises:
@@ -197,7 +203,7 @@ class StokesProblem:
         self._follow_mesh()
         discretisation, origin = self._discretisation, None
         if isinstance(previous, FlowHolder):
-            timeline = self._timeline(previous)
+            timeline = self._timeline(self._earlier(previous))
         elif discretisation.conditions.follows_mesh:
             timeline = initial_timeline(previous, discretisation.smooth.moved(self._origin))
         else:
@@ -211,18 +217,19 @@ class StokesProblem:
     def _answers(self) -> Answers:
         return Answers(self._assembler, self._linear, self._controls, self._groups)
 
-    def _timeline(self, previous: FlowHolder[Flow]) -> Timeline:
+    def _earlier(self, holder: FlowHolder[Flow]) -> Flow:
+        """The flow that a solve or a step starts from."""
+        flow, conditions = flow_of(holder), self._discretisation.conditions
+        if flow.space.cells.msh is conditions.boundary.cells.msh:
+            warn_of_other_facets(conditions, flow.marked)
+        return flow
+
+    def _timeline(self, flow: Flow) -> Timeline:
         """The levels that a step starts from, in the space of this method's conforming velocity."""
-        smooth = self._discretisation.smooth
-        flow = flow_of(previous)
-        if flow.space.cells.msh is not smooth.cells.msh:
-            raise ValueError(
-                "previous is a solution on another mesh than the problem's."
-                if isinstance(previous, Solution)
-                else "The loaded state lies on another mesh than the problem's. Build the problem "
-                "on its .mesh, with its .facet_tags and .names."
-            )
-        return flow.timeline.converted(flow.space, smooth)
+        discretisation = self._discretisation
+        if flow.space.cells.msh is discretisation.cells.msh:
+            return flow.timeline.converted(flow.space, discretisation.smooth)
+        return remeshed(flow.timeline, flow.space, discretisation, self._before_move)
 
     def destroy(self) -> None:
         """Free the PETSc objects now. Solutions stay valid, and a later solve builds anew."""

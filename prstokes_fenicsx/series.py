@@ -4,37 +4,48 @@ from __future__ import annotations
 
 import math
 import os
-from pathlib import PurePosixPath
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 from typing import Self
 
-from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks
-from prstokes_fenicsx.io.drafts import FRAMES, drafted
+from mpi4py import MPI
+
+from prstokes_fenicsx._base.parallel import anywhere, on_all_ranks, warn
+from prstokes_fenicsx.io.drafts import blaming_write, drafted, synchronise
+from prstokes_fenicsx.io.functions import Functions
 from prstokes_fenicsx.io.write import pvd_writer, xdmf_writer
-from prstokes_fenicsx.io.write.formats import checked_path
-from prstokes_fenicsx.io.write.frame import check_degree, flow_frame
+from prstokes_fenicsx.io.write.formats import checked_path, is_result
+from prstokes_fenicsx.io.write.frame import Frame, check_degree, flow_frame
+from prstokes_fenicsx.io.write.series_index import FRAMES, delete_frames, frame_numbers
 from prstokes_fenicsx.postprocess.probes import flow_of
 from prstokes_fenicsx.solution import Solution
 
 #: DOLFINx cannot reopen a .bp folder, nor change the mesh of an open one, so that is no series.
-_INDEXES = {".xdmf": xdmf_writer.index, ".pvd": pvd_writer.index}
+_INDEXES = {".xdmf": xdmf_writer.INDEX, ".pvd": pvd_writer.INDEX}
+#: Two runs reach the same time if they differ by this share of it: the round-off of their sums.
+_SAME_TIME = 1e-12
 
 
 class Series:
     """Solutions that ParaView plays in time, on meshes that may move or change.
 
     The file lists the frames, which lie in a folder of the same name plus ``.frames``. No frame is
-    opened again once it is written, so the series is whole whenever the run stops. The first frame
-    replaces an earlier series of that name.
+    opened again once it is written, so the series is whole whenever the run stops.
 
     Args:
         path: A .xdmf or .pvd file.
         degree: That of the cells, as in :meth:`Solution.write`.
+        append: Go on from an earlier series of that name, and drop its frames from the first new
+            time on. Otherwise the first frame replaces it.
     """
 
-    def __init__(self, path: str | os.PathLike[str], degree: int = 1) -> None:
+    def __init__(self, path: str | os.PathLike[str], degree: int = 1, append: bool = False) -> None:
         check_degree(degree)
-        self._path, self._degree = checked_path(path, _INDEXES), degree
+        if append not in (False, True):
+            raise TypeError(f"append must be True or False, not {append!r}.")
+        self._path, self._degree, self._append = checked_path(path, _INDEXES), degree, append
         self._entries: dict[float, str] = {}
+        self._latest, self._number, self._size = -math.inf, 0, 0
         self._mesh_fingerprint = b""
         self._mesh_file: PurePosixPath | None = None
 
@@ -44,8 +55,15 @@ class Series:
     def __exit__(self, *exception: object) -> None:
         """Nothing is left to do, since no file stays open between frames."""
 
-    def write(self, solution: Solution, time: float | None = None) -> None:
+    def write(
+        self, solution: Solution, time: float | None = None, *, fields: Functions | None = None
+    ) -> None:
         """Add a frame at ``time``, by default the solution's own. Collective.
+
+        Args:
+            solution: The flow.
+            time: A number or a ``Constant``.
+            fields: Further ``Function``s by name, as for :meth:`Solution.write`.
 
         Raises:
             ValueError: If the series has a frame at that time already.
@@ -56,28 +74,20 @@ class Series:
         comm = flow_of(solution).discretisation.cells.comm
         with on_all_ranks(comm):
             time = self._new_time(solution.time if time is None else time)
-        path, degree, time = comm.bcast((self._path, self._degree, time))
-        frame = flow_frame(flow_of(solution), degree, time)
+        self._path, degree, append, time = comm.bcast(
+            (self._path, self._degree, self._append, time)
+        )
+        frame = flow_frame(flow_of(solution), degree, time, fields)
         fingerprint = frame.piece.fingerprint()
-        is_new_mesh = anywhere(comm, fingerprint != self._mesh_fingerprint)
-        mesh_file = None if is_new_mesh else self._mesh_file
-
-        with drafted(comm, path, extend=bool(self._entries)) as folder:
-            stem = PurePosixPath(path.name + FRAMES, "frame")
-            with on_all_ranks(comm):
-                (folder / stem.parent).mkdir(exist_ok=True)
-            if path.suffix == ".xdmf":
-                file = PurePosixPath(f"{stem}{len(self._entries):06}.h5")
-                entry = xdmf_writer.write_grid(folder, file, frame, mesh_file, timed=True)
-                mesh_file = mesh_file or file
-            else:
-                entry = pvd_writer.write_data_set(folder, stem, len(self._entries), frame)
-            entries = {**self._entries, time: entry}
-            with on_all_ranks(comm):
-                if comm.rank == 0:
-                    text = _INDEXES[path.suffix](entries[key] for key in sorted(entries))
-                    (folder / path.name).write_text(text, encoding="utf-8")
-        self._entries, self._mesh_fingerprint, self._mesh_file = entries, fingerprint, mesh_file
+        if anywhere(comm, fingerprint != self._mesh_fingerprint):
+            self._mesh_fingerprint, self._mesh_file = b"", None
+        if self._entries:
+            self._add(frame)
+        else:
+            self._begin(frame, append)
+        if self._mesh_file is None:
+            self._mesh_fingerprint, self._mesh_file = fingerprint, self._arrays_file()
+        self._latest, self._number = max(self._latest, time), self._number + 1
 
     def _new_time(self, time: float) -> float:
         try:
@@ -92,3 +102,74 @@ class Series:
                 "time 0: give each its own with write(solution, time)."
             )
         return time
+
+    @property
+    def _frames(self) -> Path:
+        return self._path.with_name(self._path.name + FRAMES)
+
+    def _arrays_file(self) -> PurePosixPath:
+        return PurePosixPath(self._frames.name, f"frame{self._number:06}.h5")
+
+    def _written(self, folder: Path, frame: Frame) -> str:
+        """Write a frame's files for an index in ``folder``, and return its entry."""
+        with on_all_ranks(frame.piece.comm):
+            (folder / self._frames.name).mkdir(exist_ok=True)
+        if self._path.suffix == ".xdmf":
+            return xdmf_writer.write_grid(folder, self._arrays_file(), frame, self._mesh_file, True)
+        stem = PurePosixPath(self._frames.name, "frame")
+        return pvd_writer.write_data_set(folder, stem, self._number, frame)
+
+    def _write_index(self, comm: MPI.Comm, folder: Path, entries: dict[float, str]) -> int:
+        """Write the whole index, and return its size."""
+        text = _INDEXES[self._path.suffix].text(entries)
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                (folder / self._path.name).write_text(text, encoding="utf-8")
+        return len(text.encode())
+
+    def _earlier(self, comm: MPI.Comm, append: bool) -> dict[float, str]:
+        """The entries of the series that has this name now."""
+        entries = {}
+        with blaming_write(self._path), on_all_ranks(comm), suppress(*[OSError] * (not append)):
+            if comm.rank == 0 and self._path.exists():
+                entries = _INDEXES[self._path.suffix].read(self._path)
+        return dict(comm.bcast(entries))
+
+    def _begin(self, frame: Frame, append: bool) -> None:
+        """Write the first frame of this run."""
+        comm, path = frame.piece.comm, self._path
+        earlier, start = self._earlier(comm, append), frame.time - _SAME_TIME * abs(frame.time)
+        before = {time: entry for time, entry in earlier.items() if time < start}
+        if append and earlier:
+            self._number = max(frame_numbers(earlier), default=0) + 1
+            self._add(frame, before)
+            with on_all_ranks(comm), suppress(OSError):  # A file that stays does no harm.
+                if comm.rank == 0:
+                    delete_frames(self._frames, frame_numbers(self._entries))
+            return
+        if before:
+            warn(
+                f"{path.name} has {len(before)} frames from before this run's first time, "
+                f"{frame.time:g}, and they are replaced. To keep them, pass append=True to Series."
+            )
+        with drafted(comm, path, lambda target: is_result(target, path)) as folder:
+            entries = {frame.time: self._written(folder, frame)}
+            size = self._write_index(comm, folder, entries)
+        self._entries, self._size = entries, size
+
+    def _add(self, frame: Frame, kept: dict[float, str] | None = None) -> None:
+        """Write a frame into the folder, and list it with the others, or with ``kept`` ones."""
+        comm, path, size = frame.piece.comm, self._path, None
+        with blaming_write(path):
+            entry = self._written(path.parent, frame)
+            with on_all_ranks(comm):
+                if comm.rank == 0:
+                    synchronise(self._frames)
+                    if kept is None and frame.time > self._latest:
+                        size = _INDEXES[path.suffix].extend(path, self._size, entry)
+        entries = self._entries if kept is None else kept
+        if (size := comm.bcast(size)) is None:
+            with drafted(comm, path, lambda target: is_result(target, path)) as folder:
+                size = self._write_index(comm, folder, {**entries, frame.time: entry})
+        entries[frame.time] = entry
+        self._entries, self._size = entries, size

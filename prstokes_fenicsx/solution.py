@@ -13,9 +13,10 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._base.parallel import total
 from prstokes_fenicsx._base.types import Expr, FieldLike, Place, Reals
+from prstokes_fenicsx.io.functions import Functions
 from prstokes_fenicsx.io.plot.figure import plot_flow
 from prstokes_fenicsx.io.restart.state import save_state
-from prstokes_fenicsx.io.restart.tables import NamedTags, StateContents
+from prstokes_fenicsx.io.restart.tables import NamedTags
 from prstokes_fenicsx.io.write.formats import write_flow
 from prstokes_fenicsx.meshes.cells import filled
 from prstokes_fenicsx.meshes.quadrature import DATA_DEGREE
@@ -42,6 +43,8 @@ class Solution(FlowHolder[DiscreteFlow]):
 
     Attributes:
         mesh: The mesh that it was solved on.
+        facet_tags: Those of its problem, or from ``adapt`` those of its mesh; else ``None``.
+        cell_tags: From ``adapt`` those of its mesh; else ``None``.
         time: Its time, 0 for a steady flow.
         u: The velocity unknowns. They are not point values, so do not hand them to a writer.
         p: The DG0 pressure, mean-free wherever only its gradient is determined.
@@ -57,7 +60,9 @@ class Solution(FlowHolder[DiscreteFlow]):
         self.p: fem.Function = self._cells.function(flow.p, "pressure")
         self.history: list[Step] = list(history)
         self.time: float = flow.time
-        self._groups = groups
+        self.facet_tags: MeshTags | None = groups.facet_tags
+        self.cell_tags: MeshTags | None = groups.cell_tags
+        self._names = groups.names
 
     def _refuse_moved(self, name: str) -> None:
         """Refuse to hand out an object on the mesh, if that is no longer this flow's domain."""
@@ -170,15 +175,17 @@ class Solution(FlowHolder[DiscreteFlow]):
         """Return the estimated relative error √(Σ η_K²) / ‖F(Q)‖, or 0 without any strain."""
         return self._estimate.relative
 
-    def write(self, path: str | os.PathLike[str], degree: int = 1) -> None:
+    def write(
+        self, path: str | os.PathLike[str], degree: int = 1, *, fields: Functions | None = None
+    ) -> None:
         """Write velocity, pressure, viscosity and shear rate to a .xdmf, .bp or .pvd file.
 
         The velocity is written at the vertices, and with ``degree=2`` at the edges' midpoints too.
         The others are cell means, and ``nodal_pressure`` is :attr:`pressure`, averaged at the
-        vertices. Missing folders are made. On failure, ``OSError`` is raised on
-        all ranks and an earlier result stays intact.
+        vertices. ``fields`` adds Lagrange or DG ``Function``s by name. Missing folders are made. On
+        failure, ``OSError`` is raised on all ranks and an earlier result stays intact.
         """
-        write_flow(self._flow, path, degree, self.time)
+        write_flow(self._flow, path, degree, fields)
 
     def plot(
         self,
@@ -199,15 +206,25 @@ class Solution(FlowHolder[DiscreteFlow]):
         """
         return plot_flow(self._flow, self.time, path, quantity, axes)
 
-    def save(self, path: str | os.PathLike[str], *, cell_tags: MeshTags | None = None) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cell_tags: MeshTags | None = None,
+        fields: Functions | None = None,
+    ) -> None:
         """Keep the mesh, its tags and names, the flow and its time in an HDF5 file, for ``load``.
 
-        The facets' tags are the problem's; ``cell_tags`` are kept if given. Missing folders are
-        made. On failure, ``OSError`` is raised on all ranks and an earlier file stays intact.
+        Missing folders are made. On failure, ``OSError`` is raised on all ranks and an earlier
+        file stays intact.
+
+        Args:
+            path: The file.
+            cell_tags: Tags to keep in place of :attr:`cell_tags`.
+            fields: Lagrange or DG ``Function``s on the mesh, by name.
         """
-        flow = self._flow
-        contents = StateContents(flow.space, flow.timeline, flow.pressure, self._groups)
-        save_state(contents, path, cell_tags)
+        cell_tags = self.cell_tags if cell_tags is None else cell_tags
+        save_state(self._flow, NamedTags(self.facet_tags, self._names, cell_tags), fields, path)
 
 
 def estimate_of(solution: Solution) -> Estimate:

@@ -1,8 +1,10 @@
 """Small meshes and measurements that many tests share."""
 
 import os
+import resource
 import sys
 import time
+from contextlib import contextmanager
 
 from mpi4py import MPI
 
@@ -170,6 +172,17 @@ def serial_environment(**extra):
     launchers = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "HYDI_", "HYDRA_", "MPI_LOCAL")
     kept = {key: value for key, value in os.environ.items() if not key.startswith(launchers)}
     return {**kept, "PYTHONPATH": os.pathsep.join(sys.path), **extra}
+
+
+@contextmanager
+def files_of_at_most(size):
+    """Let the system refuse to make a file larger, as a full disk does."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def on_first_rank(function, *arguments, **options):

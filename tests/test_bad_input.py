@@ -21,9 +21,7 @@ from flows import (
     tagged_box,
 )
 
-pytestmark = pytest.mark.parallel
-
-pytestmark = pytest.mark.timeout(60)
+pytestmark = [pytest.mark.parallel, pytest.mark.timeout(60)]
 
 
 def solve(msh=None, law=None, **options):

@@ -38,7 +38,7 @@ def test_the_restart_example_goes_on_where_it_stopped(shared_path, monkeypatch):
     unbroken = first["solution"]
     for _ in range(3):
         unbroken = first["problem"].step(unbroken, 0.1)
-    assert second["solution"].time == pytest.approx(0.6)
+    assert (second["solution"].time, peak(second["age"])) == pytest.approx((0.6, 0.6))
     assert distance(second["solution"].eval(probes(2)), unbroken.eval(probes(2))) < 1e-6
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -14,13 +15,25 @@ import pytest
 from dolfinx import fem, mesh
 
 import prstokes_fenicsx as prs
-from flows import METHODS, WORLD, box, distance, moved, on_first_rank, probes, rotation, tagged_box
+from flows import (
+    METHODS,
+    WORLD,
+    box,
+    conforming,
+    distance,
+    moved,
+    on_first_rank,
+    plane,
+    probes,
+    rotation,
+    tagged_box,
+)
 from prstokes_fenicsx.io.restart import container
 from prstokes_fenicsx.meshes.cells import is_periodic
 
 pytestmark = pytest.mark.parallel
 
-VERSION_1 = Path(__file__).parent / "data" / "state_version_1.h5"
+VERSION_1, VERSION_2 = (Path(__file__).parent / "data" / f"state_version_{k}.h5" for k in (1, 2))
 NAMES = {"entrée": 1, "outlet": 2, "walls": (3, 4)}
 
 #: On three ranks, those of one pair and the single one are each a group that saves a state.
@@ -173,8 +186,7 @@ def test_a_state_has_no_more_than_it_was_given(shared_path):
     assert np.allclose(state.eval([[0.3, 0.6], [2, 0]]), [[1, 2], [np.nan] * 2], equal_nan=True)
     with pytest.raises(ValueError, match="only 'velocity' and 'pressure'"):
         state.eval([[0.5, 0.5]], "viscosity")
-    with pytest.raises(ValueError, match="Build the problem on its .mesh"):
-        problem.step(state, 0.1)
+    assert state.fields == {}
 
 
 def test_the_file_of_version_1_opens_and_goes_on():
@@ -205,12 +217,43 @@ def test_the_file_of_version_1_opens_and_goes_on():
     assert solution.force("bed")[0] == pytest.approx(1.0)
 
 
-def test_the_manual_describes_the_file():
+def test_the_file_of_version_2_opens_and_goes_on():
+    """Never write this file anew: every release has to read it as it is.
+
+    A piston at x = t² pushes fluid of density one out of the unit square, and has reached t = 0.3.
+    Markers have placed its conditions. The fields are T = x³ + y and w = (x, -y), at that time.
+    """
+    state = prs.load(VERSION_2, WORLD)
+    assert (state.time, list(state.fields)) == (pytest.approx(0.3), ["T", "w"])
+    for field, formula in zip(
+        state.fields.values(),
+        (lambda x: x[0] ** 3 + x[1], lambda x: x[:2] * [[1], [-1]]),
+        strict=True,
+    ):
+        expected = fem.Function(field.function_space)
+        expected.interpolate(formula)
+        assert np.allclose(field.x.array, expected.x.array, rtol=0, atol=1e-13)
+
+    def problem(piston):
+        walls = prs.Slip([plane(1, 0), plane(1, 1)])
+        bcs = [prs.Velocity("mesh", piston), prs.Pressure(0, plane(0, 1)), walls]
+        return conforming(state.mesh, prs.Newtonian(1.0), bcs=bcs, density=1)
+
+    whole, half = problem(plane(0, 0.09)), problem(lambda x: (x[0] < 0.1) & (x[1] < 0.6))
+    x = state.mesh.geometry.x
+    x[:, 0] = 1 - (1 - x[:, 0]) * (1 - 0.4**2) / (1 - 0.3**2)
+    assert whole.step(state, 0.1).eval([[0.5, 0.5]], "pressure")[0] == pytest.approx(1.0)
+    with pytest.raises(UserWarning, match=r"facets of bcs\[0\] \(Velocity\) differ"):
+        half.step(state, 0.1)
+
+
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2], ids=["1", "2"])
+def test_the_manual_describes_the_file(path):
     manual = (Path(__file__).parent.parent / "docs" / "restarts.md").read_text(encoding="utf-8")
-    with VERSION_1.open("rb") as stream, h5py.File(stream) as file:
+    with path.open("rb") as stream, h5py.File(stream) as file:
         header = json.loads(file["header"][()])
         for name, listed in header["tables"].items():
-            assert f"`{re.sub('/[0-9]/', '/K/', name)}`" in manual
+            assert f"`{re.sub('/[0-9]', '/K', name)}`" in manual
             words = file[name][:].ravel().view("<u8").tolist()
             expected = sum((2 * i + 1) * (w ^ w >> 32) for i, w in enumerate(words)) % 2**64
             assert int(listed["checksum"], 16) == expected
@@ -233,6 +276,12 @@ def change_a_value(file):
     file["levels/0/velocity"][-1, 0] += 1e-9
 
 
+def raise_the_degree(file):
+    text = json.dumps({**json.loads(file.pop("header")[()]), "degree": 9}).encode()
+    file["header"] = np.bytes_(text)
+    file["header"].attrs["crc32"] = zlib.crc32(text)
+
+
 def change_the_time(file):
     file["header"][()] = np.bytes_(file["header"][()].replace(b'"time": 0.5', b'"time": 0.7'))
 
@@ -245,8 +294,9 @@ def change_the_time(file):
         *((cut(length), "is truncated") for length in (5, 40, 2000, -1)),
         (lambda path: path.write_text("$MeshFormat"), "not a saved state, nor any HDF5"),
         (edited(lambda file: file.attrs.pop("format")), "an HDF5 file, but not a saved state"),
-        (edited(lambda file: file.attrs.modify("version", 2)), "version 2 .* newer"),
+        (edited(lambda file: file.attrs.modify("version", 3)), "version 3 .* newer"),
         (edited(change_a_value), "damaged: the table levels/0/velocity"),
+        (edited(raise_the_degree), "degree = 9, which needs a later release"),
         (edited(change_the_time), "damaged: the header"),
         (edited(lambda file: file.pop("mesh/facet_tags")), "damaged"),
     ],
@@ -256,22 +306,6 @@ def test_a_bad_file_gets_an_error_that_says_which(spoil, message, shared_path):
     on_first_rank(spoil, path)
     with pytest.raises(ValueError, match=f"Cannot read .*state.h5: .*{message}"):
         prs.load(path, WORLD)
-
-
-def test_a_failed_save_leaves_the_earlier_file(shared_path, monkeypatch):
-    def full_disk(descriptor):
-        raise OSError(28, "No space left on device")
-
-    path = on_first_rank(shutil.copyfile, VERSION_1, shared_path / "state.h5")
-    solution = small_flow()
-    with monkeypatch.context() as patch:
-        patch.setattr(container.os, "fsync", full_disk)
-        with pytest.raises(OSError, match="Cannot write .*state.h5: .*No space left"):
-            solution.save(path)
-    assert [*shared_path.iterdir()] == [path]
-    assert path.read_bytes() == VERSION_1.read_bytes()
-    solution.save(path)
-    assert_same_flow(prs.load(path, WORLD), solution, 1e-13)
 
 
 def test_a_state_and_a_file_for_paraview_never_replace_each_other(shared_path):

@@ -8,6 +8,7 @@ import demo_ismip_hom as ismip
 import demo_shelf as shelf
 import fluids
 import ice
+import requeue
 import validate
 from cache import ROOT, Cache
 from checks import Table, relative
@@ -88,3 +89,8 @@ def test_a_result_is_stored_until_the_code_changes(shared_path, monkeypatch):
     assert Cache(shared_path, kept=True)(square, 2) == 4
     assert Cache(shared_path)(square, 3) == 9
     assert calls == [2, 3, 3]
+
+
+@refinement_study
+def test_a_run_that_is_killed_and_requeued_ends_as_the_unbroken_one():
+    assert max(requeue.differences(2, ranks=(1, 2)).values()) < 1e-8

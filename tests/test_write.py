@@ -25,9 +25,8 @@ from flows import (
 from prstokes_fenicsx.io.write import formats
 from viewers import read
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.timeout(120)]
 
-pytestmark = pytest.mark.timeout(120)
 
 SUFFIXES = ["xdmf", "pvd", "bp"] if dolfinx.has_adios2 and find_spec("adios2") else ["xdmf", "pvd"]
 

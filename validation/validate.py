@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-sys.path.append(str(Path(__file__).resolve().parent.parent / "demos"))
+sys.path += [str(Path(__file__).resolve().parent.parent / folder) for folder in ("demos", "tests")]
 
 import demo_glacier as glacier
 import fluids
@@ -15,6 +15,7 @@ import ice
 import scaffolding as sc
 from cache import ROOT, Cache
 from random_problems.study import posed_again
+from requeue import requeued
 
 BENCHMARKS = {
     "paper": fluids.rates,
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "convection": fluids.thermal,
     "dfg": fluids.wake,
     "random": posed_again,
+    "requeue": requeued,
 }
 NEEDS_PROFILE = "ismip-e"
 

@@ -102,7 +102,11 @@ def _solved(build: Build, tagged: TaggedMesh, initial: Solution | None) -> Solut
                 "such as the first mesh or a periodic copy."
             )
     with problem:
-        return problem.solve(initial)
+        solution = problem.solve(initial)
+    solution.cell_tags = tagged.cell_tags
+    if solution.facet_tags is None:
+        solution.facet_tags = tagged.facet_tags
+    return solution
 
 
 def _next_mesh(

@@ -41,6 +41,7 @@ class Boundary:
         normals: Outward unit normals.
         corners: Coordinates, (facets, vertices, dim).
         tags: The problem's facet tags, if it has any.
+        has_moved: Whether the mesh has moved since the problem was built.
     """
 
     def __init__(self, cr: Space, facet_tags: mesh.MeshTags | None, names: Names | None) -> None:
@@ -51,6 +52,7 @@ class Boundary:
         self.areas = np.linalg.norm(vectors, axis=1)
         self.normals = vectors / self.areas[:, None]
         self.corners = self.cells.corners[self.cell[:, None], facet_vertices(cr.dim)[self.side]]
+        self.has_moved = False
         self._kept: list[tuple[Place, Mask]] = []
         with on_all_ranks(self.comm):
             self._names = _checked_names(names)
@@ -60,8 +62,13 @@ class Boundary:
     def moved(self, cr: Space) -> Boundary:
         """The same facets, tags and kept places on the space ``cr`` of the moved mesh."""
         boundary = Boundary(cr, self.tags, self._names)
-        boundary._kept = self._kept
+        boundary._kept, boundary.has_moved = self._kept, True
         return boundary
+
+    @property
+    def has_markers(self) -> bool:
+        """Whether a condition has named its place by a marker function."""
+        return bool(self._kept)
 
     def refuse_folds(self) -> None:
         """Refuse a mesh in which the two cells of a facet lie on the same side of it."""

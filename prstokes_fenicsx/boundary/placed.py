@@ -88,6 +88,7 @@ class BoundaryConditions:
         moving: The same for each ``Slip`` with a velocity.
         rates: The same for each ``FlowRate``.
         count: The number of conditions.
+        kinds: The name of each one's class.
         numbers: The condition of each facet, or -1.
         backflow: For each facet, the factor on the stabilisation of inflow.
         wall_laws: Each friction and stiffness that may be other than zero.
@@ -112,6 +113,7 @@ class BoundaryConditions:
         self.fixed = ~(self.slip | self.opening | self.free)
         self.walls = self.fixed & ~facets(Velocity)
         self.count, self.numbers = len(conditions), np.full(boundary.count, -1)
+        self.kinds = [type(bc).__name__ for bc, _ in conditions]
         self.backflow = np.zeros(boundary.count)
         for number, (bc, mask) in enumerate(conditions):
             self.numbers[mask], self.backflow[mask] = number, getattr(bc, "backflow", 0)
@@ -206,6 +208,16 @@ class BoundaryConditions:
     def follows_mesh(self) -> bool:
         """Whether a wall moves with the mesh."""
         return any(field is None for _, field in self.velocities + self.moving)
+
+    @property
+    def driven(self) -> Mask:
+        """The facets whose given velocity is, or may become, other than zero."""
+        masks = [np.zeros_like(self.slip)]
+        for bc, mask in self._conditions:
+            value = bc.value if isinstance(bc, Velocity) else getattr(bc, "velocity", None)
+            parts = value if isinstance(value, tuple | list | np.ndarray) else [value]
+            masks += [mask] * (value is not None and not all(map(is_zero, parts)))
+        return np.any(masks, axis=0)
 
     def touches(self, mask: Mask) -> Mask:
         """For each piece, whether it has one of the selected facets."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import fcntl
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -75,4 +76,6 @@ def write_arrays(comm: MPI.Comm, path: Path, arrays: Mapping[str, Table]) -> dic
                     fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB, rows.nbytes, start)
                 stream.seek(start)
                 stream.write(np.ascontiguousarray(rows).data)
+        stream.flush()
+        os.fsync(stream.fileno())  # Rank 0 cannot empty the caches of other nodes.
     return shapes

@@ -76,6 +76,14 @@ def _adjugate(jacobians: Reals) -> Reals:
     return np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
 
 
+def facet_vectors_of(corners: Reals) -> Reals:
+    """:attr:`Cells.facet_vectors` for cells with other ``corners``."""
+    dim, edges = corners.shape[2], corners[:, 1:] - corners[:, :1]
+    adjugates = _adjugate(edges.mT)
+    signs = np.sign(np.einsum("ci,ci->c", adjugates[:, 0], edges[:, 0]))[:, None, None]
+    return np.asarray(-signs / math.factorial(dim - 1) * (barycentric_gradients(dim) @ adjugates))
+
+
 class Cells:
     """Affine maps of the owned cells of a mesh, which is checked first.
 

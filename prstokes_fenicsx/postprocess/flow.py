@@ -10,6 +10,7 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import on_all_ranks, warn
 from prstokes_fenicsx._base.types import Reals, override
+from prstokes_fenicsx.boundary.marked import Marked, marked_before_move
 from prstokes_fenicsx.equations.stepping import BackwardStep, TimeLevel, Timeline, converted
 from prstokes_fenicsx.equations.terms import Forces
 from prstokes_fenicsx.meshes.cells import CellPoints
@@ -35,6 +36,10 @@ class Flow(Protocol):
     @property
     def pressure(self) -> Reals:
         """The linear pressure, (cells, vertices)."""
+
+    @property
+    def marked(self) -> Marked | None:
+        """Where its conditions lay, if their markers may now choose other facets."""
 
 
 def start_from(flow: Flow, unknowns: Space) -> tuple[Reals, Reals]:
@@ -95,6 +100,11 @@ class DiscreteFlow(Flow):
     @override
     def pressure(self) -> Reals:
         return corner_pressures(self.discretisation, self.p, self._forces)
+
+    @property
+    @override
+    def marked(self) -> Marked | None:
+        return marked_before_move(self.discretisation.conditions)
 
     @cached_property
     def smooth(self) -> Reals:

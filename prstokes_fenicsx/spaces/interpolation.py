@@ -6,9 +6,9 @@ import numpy as np
 
 from prstokes_fenicsx._base.parallel import largest, on_all_ranks
 from prstokes_fenicsx._base.types import Indices, Reals
-from prstokes_fenicsx.meshes.cells import Cells, ScatteredPoints
+from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import barycentric
-from prstokes_fenicsx.meshes.remote_values import sampled
+from prstokes_fenicsx.meshes.remote_values import Evaluate, sampled
 from prstokes_fenicsx.spaces.space import Space
 
 
@@ -28,41 +28,61 @@ def _node_samples(space: Space) -> tuple[Reals, Reals, Indices]:
     return x, functionals[node[pair], point], space.nodes[cell, node][pair]
 
 
+def _values(old: Cells, new: Cells, points: Reals, evaluate: Evaluate, width: int) -> Reals:
+    """Values on the ``old`` cells at ``points`` of the ``new`` ones.
+
+    Two meshes of a curved domain differ at its walls, so a point may lie outside by half a cell.
+    """
+    if old.dim != new.dim:
+        raise ValueError(
+            f"The earlier flow is in {old.dim}D, but the problem's mesh in {new.dim}D."
+        )
+    values = sampled(old, points, evaluate, width, max(map(_longest_edge, (old, new))) / 2)
+    with on_all_ranks(new.comm):
+        if len(lost := points[np.isnan(values[:, 0])]):
+            raise ValueError(
+                "The earlier flow lies on another mesh, which does not cover the problem's domain: "
+                f"it has no cell near the point {lost[0].tolist()}."
+            )
+    return values
+
+
+def interpolated(old: Cells, evaluate: Evaluate, width: int, target: Space) -> Reals:
+    """A field of ``width`` components on the ``old`` cells, as a local array. Collective."""
+    x, weights, nodes = _node_samples(target)
+    values = _values(old, target.cells, x, evaluate, width)
+    # The weights of a node sum to the number of ranks that have sampled it.
+    sums = target.accumulate(nodes, np.c_[weights[:, None] * values, weights])
+    return sums[:, :-1] / np.where(sums[:, -1:], sums[:, -1:], 1)
+
+
+def linear_field(corner_values: Reals) -> Evaluate:
+    """The field with ``corner_values``, (cells, vertices, components), and linear between them."""
+    return lambda sites: np.einsum(
+        "na,nai->ni", barycentric(sites.reference), corner_values[sites.index]
+    )
+
+
+def at_centroids(old: Cells, corner_values: Reals, new: Cells) -> Reals:
+    """Such a field on another mesh, on the owned cells of the ``new`` one. Collective."""
+    centroids, field = new.corners.mean(axis=1), linear_field(corner_values)
+    return _values(old, new, centroids, field, corner_values.shape[2])
+
+
 def transferred(
     source: Space, velocity: Reals, pressure: Reals, target: Space
 ) -> tuple[Reals, Reals]:
     """Interpolate a flow on another mesh, with any partition. Collective.
 
-    Two meshes of a curved domain differ at its walls, so a point may lie outside the source by
-    half a cell.
-
     Args:
         source: The space of a conforming velocity.
         velocity: Its local array.
-        pressure: On the source, (cells, vertices); one column serves for a constant.
+        pressure: On the source, (cells, vertices).
         target: The new space.
 
     Returns:
         The owned unknowns of ``target``, and the pressure on its owned cells.
     """
-    old, new, dim = source.cells, target.cells, target.dim
-    if old.dim != dim:
-        raise ValueError(f"initial is a flow in {old.dim}D, but the problem's mesh is in {dim}D.")
-
-    def pressure_at(sites: ScatteredPoints) -> Reals:
-        return (pressure[sites.index] * barycentric(sites.reference)).sum(axis=1, keepdims=True)
-
-    distance = max(_longest_edge(old), _longest_edge(new)) / 2
-    x, weights, nodes = _node_samples(target)
-    values = sampled(old, x, lambda sites: source.values(velocity, sites).T, dim, distance)
-    centroids = new.corners.mean(axis=1)
-    p = sampled(old, centroids, pressure_at, 1, distance)[:, 0]
-    with on_all_ranks(new.comm):
-        if len(lost := np.vstack([x[np.isnan(values[:, 0])], centroids[np.isnan(p)]])):
-            raise ValueError(
-                "initial is a flow on another mesh, which does not cover the problem's domain: "
-                f"it has no cell near the point {lost[0].tolist()}."
-            )
-    # The weights of a node sum to the number of ranks that have sampled it.
-    sums = target.accumulate(nodes, np.c_[weights[:, None] * values, weights])[: target.owned]
-    return (sums[:, :dim] / sums[:, dim:]).ravel(), p
+    u = interpolated(source.cells, lambda s: source.values(velocity, s).T, source.dim, target)
+    p = at_centroids(source.cells, pressure[..., None], target.cells)
+    return u[: target.owned].ravel(), p[:, 0]

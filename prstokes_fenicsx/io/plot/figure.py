@@ -64,7 +64,7 @@ def plot_flow(
 
             figure = draw(axes or new_axes(samples), samples, quantity, time)
     if file is not None:
-        with drafted(comm, file) as folder, on_all_ranks(comm):
+        with drafted(comm, file, Path.is_file) as folder, on_all_ranks(comm):
             if figure is not None:
                 figure.savefig(folder / file.name)
     return figure

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -22,7 +21,7 @@ from prstokes_fenicsx.io.hdf5 import SIGNATURE, open_hdf5, own_rows, write_array
 
 FORMAT = b"prstokes_fenicsx state"
 #: Raise it for any change that a reader of the last version would misread, and keep reading that.
-VERSION = 1
+VERSION = 2
 
 #: HDF5's superblock, which states the length of the file, has at most so many bytes.
 _SUPERBLOCK = 96
@@ -41,7 +40,8 @@ def checksum(comm: MPI.Comm, rows: Table) -> str:
     return f"{comm.allreduce(int(words @ weights)) % 2**64:016x}"
 
 
-def _is_state(file: Any) -> bool:
+def is_state(file: Any) -> bool:
+    """Whether an open HDF5 file is a saved state."""
     return np.array_equal(file.attrs.get("format"), FORMAT)
 
 
@@ -49,7 +49,7 @@ def _refuse_other_data(path: Path) -> None:
     """A mesh, or the flow.h5 of a flow.xdmf, may well have the name that a user picks."""
     is_foreign = False
     with suppress(*_HDF5_ERRORS), open_hdf5(path) as file:
-        is_foreign = len(file) > 0 and not _is_state(file)
+        is_foreign = len(file) > 0 and not is_state(file)
     if is_foreign:
         raise FileExistsError("it is an HDF5 file with other data than a saved state")
 
@@ -60,14 +60,11 @@ def _add_header(path: Path, header: Header) -> None:
         file.attrs["format"], file.attrs["version"] = np.bytes_(FORMAT), VERSION
         file["header"] = np.bytes_(text)
         file["header"].attrs["crc32"] = zlib.crc32(text)
-    # The file is about to replace the last one, so it must not be in a cache alone.
-    with path.open("r+b") as stream:
-        os.fsync(stream.fileno())
 
 
 def write_file(comm: MPI.Comm, path: Path, header: Header, tables: Mapping[str, Table]) -> None:
     """Write rank 0's ``header``, and tables of 64-bit numbers with their rows in rank order."""
-    with drafted(comm, path) as folder:
+    with drafted(comm, path, Path.is_file) as folder:
         with on_all_ranks(comm):
             if comm.rank == 0:
                 _refuse_other_data(path)
@@ -97,7 +94,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _header(file: Any) -> Header:
-    if not _is_state(file):
+    if not is_state(file):
         raise ValueError(
             "it is an HDF5 file, but not a saved state. Only Solution.save writes one, and "
             "Solution.write does not. For a mesh, use read_mesh"

@@ -7,26 +7,29 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx.fem import Function
 from dolfinx.mesh import Mesh, MeshTags
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
 from prstokes_fenicsx._base.types import Names
 from prstokes_fenicsx.io.files import blaming
-from prstokes_fenicsx.io.restart.tables import StateContents, read_state, write_state
+from prstokes_fenicsx.io.functions import Functions, cell_functions
+from prstokes_fenicsx.io.restart.tables import NamedTags, StateContents, read_state, write_state
 from prstokes_fenicsx.meshes.tags import check_tags
 from prstokes_fenicsx.postprocess.flow import Flow
 from prstokes_fenicsx.postprocess.probes import FlowHolder
 
 
 class SavedState(FlowHolder[Flow]):
-    """A flow that :func:`load` has read. Give it to ``solve`` or ``step`` of a problem on its mesh.
+    """A flow that :func:`load` has read. Give it to ``solve`` or ``step``.
 
     Attributes:
         mesh: The saved mesh, shared out anew, with ghost cells across facets.
         facet_tags: The problem's tags on it, or ``None`` if it had none.
-        cell_tags: Those that ``save`` was given, or ``None``.
+        cell_tags: The solution's, or those that ``save`` was given, or ``None``.
         names: The facet tag, or tags, of each group name.
         time: The time of the flow.
+        fields: The ``Function``s that ``save`` was given, by name, on the mesh.
     """
 
     def __init__(self, contents: StateContents) -> None:
@@ -37,6 +40,9 @@ class SavedState(FlowHolder[Flow]):
         self.cell_tags: MeshTags | None = groups.cell_tags
         self.names: Names = groups.names
         self.time: float = contents.timeline.time
+        self.fields: dict[str, Function] = {
+            name: part.on(contents.space.cells, name) for name, part in contents.functions.items()
+        }
 
 
 def _shared_path(comm: MPI.Comm, path: str | os.PathLike[str]) -> Path:
@@ -47,14 +53,18 @@ def _shared_path(comm: MPI.Comm, path: str | os.PathLike[str]) -> Path:
 
 
 def save_state(
-    contents: StateContents, path: str | os.PathLike[str], cell_tags: MeshTags | None
+    flow: Flow, groups: NamedTags, fields: Functions | None, path: str | os.PathLike[str]
 ) -> None:
-    """Write ``contents`` to rank 0's ``path``, with the user's tags of the cells."""
-    cells = contents.space.cells
+    """Write a ``flow``, with the user's tags and ``fields``, to rank 0's ``path``."""
+    cells = flow.space.cells
     with on_all_ranks(cells.comm):
-        check_tags(cells.msh, cell_tags, cells.dim, "cell_tags")
-    groups = contents.groups._replace(cell_tags=cell_tags)
-    write_state(_shared_path(cells.comm, path), contents._replace(groups=groups))
+        check_tags(cells.msh, groups.facet_tags, cells.dim - 1, "facet_tags")
+        check_tags(cells.msh, groups.cell_tags, cells.dim, "cell_tags")
+    functions = cell_functions(cells, fields)
+    contents = StateContents(
+        flow.space, flow.timeline, flow.pressure, flow.marked, groups, functions
+    )
+    write_state(_shared_path(cells.comm, path), contents)
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm) -> SavedState:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,13 +14,19 @@ from dolfinx import mesh
 from prstokes_fenicsx._base.parallel import anywhere
 from prstokes_fenicsx._base.rows import rows_at
 from prstokes_fenicsx._base.types import Names, Reals, Table
+from prstokes_fenicsx.boundary.marked import Marked
 from prstokes_fenicsx.equations.stepping import TimeLevel, Timeline
+from prstokes_fenicsx.io.functions import CellFunction, Lagrange
 from prstokes_fenicsx.io.restart.container import read_file, write_file
 from prstokes_fenicsx.meshes.arrays import MeshArrays, create_mesh, joined_mesh, mesh_arrays
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.tags import table_tags, tag_table
 from prstokes_fenicsx.spaces.element import element_of
 from prstokes_fenicsx.spaces.space import Space
+
+#: The keys of the header that say what kind of flow it is, with the values that this release has.
+#: Version 1 has none of them, and means these.
+_KIND = {"degree": 2, "geometry_degree": 1, "axisymmetric": False, "outlets": []}
 
 
 class NamedTags(NamedTuple):
@@ -37,13 +44,17 @@ class StateContents(NamedTuple):
         space: That of the conforming velocity. It has the cells, and they have the mesh.
         timeline: The flow, and those before it.
         pressure: The linear pressure, (cells, vertices).
+        marked: Where the conditions lay, if their markers may now choose other facets.
         groups: The tags and names.
+        functions: The user's fields.
     """
 
     space: Space
     timeline: Timeline
     pressure: Reals
+    marked: Marked | None
     groups: NamedTags
+    functions: dict[str, CellFunction]
 
 
 def _mesh_tables(cells: Cells, groups: NamedTags) -> dict[str, Table]:
@@ -69,7 +80,16 @@ def write_state(path: Path, state: StateContents) -> None:
         if anywhere(cells.comm, level.corners != cells.corners):
             width = cells.dim * (cells.dim + 1)
             tables[f"levels/{number}/corners"] = level.corners.reshape(-1, width)
+    for number, function in enumerate(state.functions.values()):
+        tables[f"fields/{number}"] = function.values.reshape(
+            cells.count, math.prod(function.values.shape[1:])
+        )
+    if state.marked is not None:
+        tables["conditions"] = state.marked.numbers
     header = {
+        **_KIND,
+        "fields": [{"name": name, **part.kind._asdict()} for name, part in state.functions.items()],
+        "conditions": state.marked and state.marked.kinds,
         "time": float(state.timeline.time),
         "ages": [level.age for level in levels],
         "names": {name: np.asarray(tags).tolist() for name, tags in state.groups.names.items()},
@@ -88,6 +108,12 @@ def _mesh(comm: MPI.Comm, tables: dict[str, Table]) -> mesh.Mesh:
 def read_state(path: Path, comm: MPI.Comm) -> StateContents:
     """Read a state, and share it out anew."""
     header, tables = read_file(comm, path)
+    for key, known in _KIND.items():
+        if header.get(key, known) != known:
+            raise ValueError(
+                f"it has {key} = {header[key]}, which needs a later release. Upgrade "
+                "prstokes-fenicsx"
+            )
     cells = Cells(_mesh(comm, tables))
     dim, rows = cells.dim, np.asarray(cells.msh.topology.original_cell_index)
 
@@ -112,4 +138,10 @@ def read_state(path: Path, comm: MPI.Comm) -> StateContents:
     names = {name: t if isinstance(t, int) else tuple(t) for name, t in header["names"].items()}
     groups = NamedTags(tags("facet_tags", dim - 1), names, tags("cell_tags", dim))
     timeline = Timeline(header["time"], tuple(levels))
-    return StateContents(space, timeline, by_cell("linear_pressure"), groups)
+    marked, functions = None, {}
+    if header.get("conditions") is not None:
+        marked = Marked(header["conditions"], by_cell("conditions"))
+    for number, listed in enumerate(header.get("fields", [])):
+        kind = Lagrange(*(listed[key] for key in Lagrange._fields))
+        functions[listed["name"]] = CellFunction.of_rows(kind, dim, by_cell(f"fields/{number}"))
+    return StateContents(space, timeline, by_cell("linear_pressure"), marked, groups, functions)

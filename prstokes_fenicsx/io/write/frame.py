@@ -12,14 +12,22 @@ import basix
 import numpy as np
 
 from prstokes_fenicsx._base.parallel import Route, offset, on_all_ranks, total
-from prstokes_fenicsx._base.rows import global_numbers
+from prstokes_fenicsx._base.rows import global_numbers, in_three_dimensions, totals_by_key
 from prstokes_fenicsx._base.types import Indices, Reals, Table
+from prstokes_fenicsx.io.functions import CellFunction, Functions, cell_functions
 from prstokes_fenicsx.meshes.cells import Cells
 from prstokes_fenicsx.meshes.quadrature import SIMPLEX
 from prstokes_fenicsx.postprocess.flow import DiscreteFlow
 
 #: The edges of VTK's and XDMF's quadratic cells, in their order. A triangle has the first three.
 _VTK_EDGES = [(0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)]
+#: The arrays that a .bp folder has for its mesh and its time.
+_RESERVED = (
+    *("geometry", "connectivity", "types", "NumberOfNodes", "NumberOfCells", "step", "TIME"),
+    *("vtkOriginalPointIds", "vtkGhostType"),
+)
+#: Some of the libraries that write the formats do not escape these characters.
+_SPECIAL = '<>&"\\'
 
 
 def check_degree(degree: object) -> None:
@@ -85,12 +93,19 @@ class Piece:
         # DOLFINx's cells have either orientation, and VTK integrates a tetrahedron with its sign.
         swap = [1, 0, *range(2, self.dim + 1)]
         mirrored = [ends.index((min(swap[a], swap[b]), max(swap[a], swap[b]))) for a, b in ends]
-        places = places.reshape(keys.shape)
+        self._places = places = places.reshape(keys.shape)
         self.cells: Indices = np.where(cells.determinants[:, None] > 0, places, places[:, mirrored])
 
     def at_points(self, values: Reals) -> Reals:
         """Turn a continuous field, (cells, nodes, components), into a row for each point."""
         return values.reshape(-1, values.shape[2])[self._first_uses]
+
+    def averaged(self, values: Reals) -> Reals:
+        """The same for any field: its mean over the cells at each point. Collective."""
+        rows = values.reshape(-1, values.shape[2])
+        keys = self._keys[self._places.ravel()]
+        sums = totals_by_key(self.comm, keys, np.c_[rows, np.ones(len(rows))])[self._first_uses]
+        return sums[:, :-1] / sums[:, -1:]
 
     @cached_property
     def numbering(self) -> GlobalNumbering:
@@ -126,8 +141,8 @@ class Frame:
     Attributes:
         piece: The mesh.
         time: The time that ParaView shows.
-        point_fields: By name, a row for each point.
-        cell_fields: By name, a value for each cell.
+        point_fields: By name, a row for each point, of 1, 3 or 9 components.
+        cell_fields: The same for each cell.
     """
 
     piece: Piece
@@ -136,7 +151,35 @@ class Frame:
     cell_fields: dict[str, Reals]
 
 
-def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
+def _as_vtk(name: str, values: Reals) -> dict[str, Reals]:
+    """Values, (cells, nodes, *shape), as one scalar, vector or tensor, or else as many scalars."""
+    shape = values.shape[2:]
+    if shape in ((2,), (3,), (2, 2), (3, 3)):
+        values = np.pad(values, [(0, 0), (0, 0), *((0, 3 - size) for size in shape)])
+        return {name: values.reshape(*values.shape[:2], 3 ** len(shape))}
+    return {
+        "_".join([name, *map(str, index)]): values[:, :, *index, None]
+        for index in np.ndindex(shape)
+    }
+
+
+def _add_function(frame: Frame, name: str, function: CellFunction) -> None:
+    piece, is_constant = frame.piece, function.kind.degree == 0
+    for label, values in _as_vtk(name, function.at(piece.nodes[:, 1:])).items():
+        if label in (*frame.point_fields, *frame.cell_fields, *_RESERVED):
+            raise ValueError(
+                f"The name {label!r} of a field is taken by another array of the file."
+            )
+        if set(label) & set(_SPECIAL) or not label.isprintable():
+            raise ValueError(f"The name {label!r} of a field must be one line without {_SPECIAL}.")
+        if is_constant:
+            frame.cell_fields[label] = values[:, 0]
+        else:
+            collect = piece.averaged if function.kind.discontinuous else piece.at_points
+            frame.point_fields[label] = collect(values)
+
+
+def flow_frame(flow: DiscreteFlow, degree: int, time: float, fields: Functions | None) -> Frame:
     """Velocity and pressure at the nodes of cells of ``degree``, and the scalars' cell means."""
     cells, space = flow.discretisation.cells, flow.space
     with on_all_ranks(cells.comm):
@@ -148,9 +191,14 @@ def flow_frame(flow: DiscreteFlow, degree: int, time: float) -> Frame:
     velocity[:, :corners] = unknowns[:, :corners]  # The same, without round-off.
     viscosity, shear_rate = flow.cell_means()
     pressure = piece.nodes @ flow.discretisation.p1.node_means(flow.pressure)[..., None]
-    return Frame(
+    velocity, pressure = in_three_dimensions(piece.at_points(velocity)), piece.at_points(pressure)
+    means = {"pressure": flow.p, "viscosity": viscosity, "shear_rate": shear_rate}
+    frame = Frame(
         piece,
         time,
-        {"velocity": piece.at_points(velocity), "nodal_pressure": piece.at_points(pressure)},
-        {"pressure": flow.p, "viscosity": viscosity, "shear_rate": shear_rate},
+        {"velocity": velocity, "nodal_pressure": pressure},
+        {name: values[:, None] for name, values in means.items()},
     )
+    for name, function in cell_functions(cells, fields).items():
+        _add_function(frame, name, function)
+    return frame

@@ -2,15 +2,43 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 
 from dolfinx import fem, io, mesh
 
-from prstokes_fenicsx._base.parallel import offset, on_all_ranks
+from prstokes_fenicsx._base.parallel import offset, on_all_ranks, total
 from prstokes_fenicsx._base.types import Reals
+from prstokes_fenicsx.io.drafts import synchronise
 from prstokes_fenicsx.io.write.frame import Frame, Piece
 from prstokes_fenicsx.meshes.arrays import create_mesh
 from prstokes_fenicsx.meshes.cells import filled
+
+#: The names of the files that ADIOS2 puts into such a folder.
+FILES = r"(data|m?md)\.\d+|md\.idx|profiling\.json"
+#: The bytes of ADIOS2's own records, for each array and rank, with a wide margin.
+_RECORD = 4096
+
+
+def _require_room(path: Path, frame: Frame) -> None:
+    """Take as much of the disk as the folder will, and free it again.
+
+    If ADIOS2 runs out of room, it leaves the other ranks waiting or aborts the process.
+    """
+    piece, fields = frame.piece, [*frame.point_fields.values(), *frame.cell_fields.values()]
+    # A point has three coordinates, a number and a flag, and a cell its nodes and their count.
+    numbers = (
+        5 * len(piece.points) + piece.cells.size + len(piece.cells) + sum(f.size for f in fields)
+    )
+    size = int(total(piece.comm, 8 * numbers + _RECORD * (len(fields) + 8)))
+    with on_all_ranks(piece.comm):
+        if piece.comm.rank == 0:
+            with path.open("wb") as stream:
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(stream.fileno(), 0, size)
+                else:
+                    stream.writelines(bytes(_RECORD) for _ in range(0, size, _RECORD))
+            path.unlink()
 
 
 def _mesh_without_ghosts(piece: Piece) -> mesh.Mesh:
@@ -23,6 +51,7 @@ def _mesh_without_ghosts(piece: Piece) -> mesh.Mesh:
 def write(path: Path, frame: Frame) -> None:
     """Write a frame to the folder ``path``."""
     piece = frame.piece
+    _require_room(path, frame)
     msh = _mesh_without_ghosts(piece)
     order = msh.topology.original_cell_index - offset(piece.comm, len(piece.cells))
 
@@ -34,8 +63,11 @@ def write(path: Path, frame: Frame) -> None:
     nodes = piece.cells[:, piece.basix_order]
     functions = [
         *(function(n, ("Lagrange", piece.degree), v[nodes]) for n, v in frame.point_fields.items()),
-        *(function(n, ("DG", 0), v[:, None, None]) for n, v in frame.cell_fields.items()),
+        *(function(n, ("DG", 0), v[:, None]) for n, v in frame.cell_fields.items()),
     ]
     # The writer is collective, and fails on all ranks or at the end.
     with on_all_ranks(piece.comm), io.VTXWriter(piece.comm, path, functions, engine="BP4") as file:
         file.write(frame.time)
+    with on_all_ranks(piece.comm):
+        for part in path.glob("data.*"):  # ADIOS2 chooses the ranks that write these.
+            synchronise(part)

@@ -6,14 +6,14 @@ crashes on that, so the XML here spells everything out.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
+from urllib.parse import quote
 from xml.etree import ElementTree
 
 from prstokes_fenicsx._base.parallel import on_all_ranks
-from prstokes_fenicsx._base.rows import in_three_dimensions
 from prstokes_fenicsx.io.hdf5 import Shape, write_arrays
 from prstokes_fenicsx.io.write.frame import Frame
+from prstokes_fenicsx.io.write.series_index import IndexFormat
 
 #: By dimension and degree.
 _CELL_TYPES = {
@@ -24,7 +24,20 @@ _CELL_TYPES = {
 }
 
 # The arrays have the names that DOLFINx gives them.
-_TOPOLOGY, _GEOMETRY, _FIELD = "/Mesh/mesh/topology", "/Mesh/mesh/geometry", "/Function/{}/0"
+_TOPOLOGY, _GEOMETRY = "/Mesh/mesh/topology", "/Mesh/mesh/geometry"
+_KINDS = {1: "Scalar", 3: "Vector", 9: "Tensor"}
+
+_HEAD, _FOOT = '<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n', "</Domain>\n</Xdmf>\n"
+INDEX = IndexFormat(
+    f'{_HEAD}<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n',
+    f"</Grid>\n{_FOOT}",
+    r'<Grid Name="mesh".*?<Time Value="([^"]*)" />\n</Grid>\n',
+)
+
+
+def _array(field: str) -> str:
+    """The place of a field in the HDF5 file, without what HDF5 or XDMF would take for a path."""
+    return f"/Function/{quote(field, safe='').replace('.', '%2E')}/0"
 
 
 def _add_item(parent: ElementTree.Element, file: PurePosixPath, name: str, shape: Shape) -> None:
@@ -35,7 +48,7 @@ def _add_item(parent: ElementTree.Element, file: PurePosixPath, name: str, shape
         NumberType="Int" if name == _TOPOLOGY else "Float",
         Precision="8",
         Format="HDF",
-    ).text = f"{file}:{name}"
+    ).text = f"./{file}:{name}"  # VTK drops a first letter that is not ASCII.
 
 
 def write_grid(
@@ -51,10 +64,8 @@ def write_grid(
         timed: Whether the grid states the frame's time.
     """
     piece, numbering = frame.piece, frame.piece.numbering
-    arrays = {_FIELD.format(name): values[:, None] for name, values in frame.cell_fields.items()}
-    for name, values in frame.point_fields.items():
-        rows = numbering.share(values)
-        arrays[_FIELD.format(name)] = rows if rows.shape[1] == 1 else in_three_dimensions(rows)
+    arrays = {_array(name): rows for name, rows in frame.cell_fields.items()}
+    arrays |= {_array(name): numbering.share(rows) for name, rows in frame.point_fields.items()}
     if mesh_file is None:
         arrays[_TOPOLOGY] = numbering.numbers[piece.cells]
         arrays[_GEOMETRY] = numbering.share(piece.points)
@@ -73,26 +84,15 @@ def write_grid(
     _add_item(geometry, mesh_file or file, _GEOMETRY, (numbering.count, piece.dim))
     for centre, fields in (("Node", frame.point_fields), ("Cell", frame.cell_fields)):
         for name in fields:
-            shape = shapes[_FIELD.format(name)]
-            kind = "Scalar" if shape[1] == 1 else "Vector"
+            shape = shapes[_array(name)]
             attribute = ElementTree.SubElement(
-                grid, "Attribute", Name=name, AttributeType=kind, Center=centre
+                grid, "Attribute", Name=name, AttributeType=_KINDS[shape[1]], Center=centre
             )
-            _add_item(attribute, file, _FIELD.format(name), shape)
+            _add_item(attribute, file, _array(name), shape)
     if timed:
         ElementTree.SubElement(grid, "Time", Value=repr(frame.time))
     ElementTree.indent(grid)
     return ElementTree.tostring(grid, encoding="unicode") + "\n"
-
-
-def _document(body: str) -> str:
-    return f'<?xml version="1.0"?>\n<Xdmf Version="3.0">\n<Domain>\n{body}</Domain>\n</Xdmf>\n'
-
-
-def index(grids: Iterable[str]) -> str:
-    """The text of a file that plays ``grids`` in turn."""
-    start = '<Grid Name="series" GridType="Collection" CollectionType="Temporal">\n'
-    return _document(f"{start}{''.join(grids)}</Grid>\n")
 
 
 def write(path: Path, frame: Frame) -> None:
@@ -102,4 +102,4 @@ def write(path: Path, frame: Frame) -> None:
     grid = write_grid(path.parent, file, frame, mesh_file=None, timed=frame.time != 0)
     with on_all_ranks(frame.piece.comm):
         if frame.piece.comm.rank == 0:
-            path.write_text(_document(grid), encoding="utf-8")
+            path.write_text(_HEAD + grid + _FOOT, encoding="utf-8")
