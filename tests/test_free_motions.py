@@ -235,15 +235,17 @@ def test_a_list_of_other_things_is_refused(value, error, words):
 
 
 @pytest.mark.parallel
-def test_a_motion_that_a_hair_holds_against_a_load_warns():
+@pytest.mark.parametrize("push", [0.02, 0.003])
+def test_a_motion_that_a_hair_holds_against_a_load_warns(push):
     msh, tags = tagged_box(2, (6, 2), shake=0.1)
     x = msh.geometry.x
     x[:, 1] = 0.3 * (x[:, 1] + 0.02 * np.sin(2 * np.pi * x[:, 0]) * (1 - x[:, 1]))
     msh, tags = joined(msh, tags, [(1, 0)])
     x = ufl.SpatialCoordinate(msh)
-    f = ufl.as_vector([0.02, 30 * ufl.sin(2 * np.pi * x[0])])
+    f = ufl.as_vector([push, 30 * ufl.sin(2 * np.pi * x[0])])
     with pytest.warns(UserWarning, match="resisted only by a slight tilt"):
-        conforming(msh, WATER, f=f, bcs=[prs.Slip(None)], facet_tags=tags).solve()
+        solution = conforming(msh, WATER, f=f, bcs=[prs.Slip(None)], facet_tags=tags).solve()
+    assert solution.force(None)[0] == pytest.approx(0.3 * push)
 
 
 @pytest.mark.parallel

@@ -26,6 +26,7 @@ def test_a_random_problem(seed):
         pytest.param(499, id="a runaway motion is caught"),
         pytest.param(541, id="a drag without a load"),
         pytest.param(587, id="a fast belt under a stiff fluid"),
+        pytest.param(654, id="a wavy wall that moves"),
         pytest.param(712, id="short restarts stall on a wavy bed"),
         pytest.param(982, id="a gradient softens the start"),
     ],

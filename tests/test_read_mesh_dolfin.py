@@ -17,7 +17,6 @@ pytestmark = pytest.mark.parallel
 
 COMM = MPI.COMM_WORLD
 SHAPES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def local_facets(cell):

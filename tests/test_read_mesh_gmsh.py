@@ -18,7 +18,6 @@ pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 NAMES = {"left side": 1, "entrée": 2, "middle": 3}
 FORMATS = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture

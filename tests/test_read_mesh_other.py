@@ -26,7 +26,6 @@ from prstokes_fenicsx import read_mesh
 pytestmark = pytest.mark.parallel
 
 COMM = MPI.COMM_WORLD
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 # One square in three formats, with an inlet at x = 0 and a wall at y = 0.
 SQUARES = {

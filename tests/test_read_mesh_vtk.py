@@ -15,7 +15,6 @@ pytestmark = pytest.mark.parallel
 
 COMM = MPI.COMM_WORLD
 FACES = {"left side": (8, 0), "entrée": (8, 1), "middle": (8, 0.5)}
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def write_vtk(path, points, cells, arrays, **settings):

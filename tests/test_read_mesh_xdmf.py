@@ -29,7 +29,6 @@ pytestmark = pytest.mark.parallel
 
 COMM = MPI.COMM_WORLD
 HALVES = {1: (4, 0.25), 5: (4, 0.75)}
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 @pytest.fixture

@@ -28,6 +28,7 @@ def test_brinkman_bed_has_its_exact_profile(shared_path):
 
 @pytest.mark.study
 @refinement_study
+@pytest.mark.filterwarnings("ignore:.*stabilises inflow")  # The pipe has only two slices.
 def test_mean_stress_of_a_pulse_in_a_straight_pipe_is_poiseuilles(shared_path):
     arguments = "--severity 0 --newtonian --rings 2 --slices 2 --steps 4"
     _, average, _ = run(pulse, shared_path, arguments)

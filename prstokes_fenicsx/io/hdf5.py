@@ -5,7 +5,7 @@ from __future__ import annotations
 import fcntl
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +24,12 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @contextmanager
-def open_hdf5(path: Path, mode: str = "r", foreign: bool = False) -> Iterator[Any]:
-    """Open a file with h5py, on this rank alone. Links to other files work if it is ``foreign``."""
+def open_hdf5(path: Path, mode: str = "r") -> Iterator[Any]:
+    """Open a file with h5py, on this rank alone."""
     import h5py  # Only a run that uses such a file pays for the import.
 
     # Through a Python file, HDF5 takes no lock, which some cluster file systems would refuse.
-    source = nullcontext(path) if foreign else path.open({"r": "rb", "r+": "r+b", "w": "w+b"}[mode])
+    source = path.open({"r": "rb", "r+": "r+b", "w": "w+b"}[mode])
     with source as stream, h5py.File(stream, mode) as file:
         yield file
 

@@ -35,6 +35,8 @@ _FACETS_SILENT, _FACETS_MOST = 0.5, 10.0
 _PLAIN = 0.5
 #: The most by which the error of the mesh is taken to change the normal stress on a wall.
 _MESH_ERROR = 0.05
+#: The load explains a net force if it leaves less than this share of it.
+_EXPLAINED = 0.2
 #: Below this angle between a motion and its walls, the normal stress is not trusted to set its
 #: speed on any mesh, as that would be a thousand times the speed of the flow.
 _LEVEL = 1e-3
@@ -155,14 +157,37 @@ class MotionCheck:
                 stresses = stresses + self._leeway.curvature * self._drive.whole
             carries = self._beyond(force, share * stresses)
             undecided = self._beyond(force, 0 * force) & ~carries
+            if span is not faint and undecided.any():
+                carries |= undecided & self._is_driven(span)
+                undecided &= ~carries
             if share == _MESH_ERROR and self._converged and undecided.any():
                 share = min(estimate(), _MESH_ERROR)
-                carries = self._beyond(force, share * stresses)
+                carries |= self._beyond(force, share * stresses)
             keep += span * carries[:, None, None]
             speed_error = np.maximum(speed_error, carries * share * stresses / force.clip(TINY))
         if not is_empty(keep):
             raise RevisionError(Verdict(removed - keep, loaded + keep, speed_error))
         self._unresisted(unresisted)
+
+    def _is_driven(self, span: Span) -> Mask:
+        """Whether the net force on a ``span`` is the load's own, or may be that of moving walls.
+
+        However small it is, it is then no error of the mesh.
+        """
+        system = self._state.system
+        force, rest = np.einsum("pkl,npl->npk", span, [self._net, self._net - self._true_work])
+        explained = np.linalg.norm(rest, axis=1) < _EXPLAINED * np.linalg.norm(force, axis=1)
+        conditions = system.discretisation.conditions
+        return explained | conditions.touches(
+            conditions.slip & system.given.samples.any(axis=(1, 2))
+        )
+
+    @functools.cached_property
+    def _true_work(self) -> Reals:
+        """The work of all but the viscous term and the pressure on the true motions."""
+        system, tested = self._state.system, self._state.system.discretisation.tested
+        others = system.forces([*system.walls, *system.added], self._state.state())
+        return self._motions.work(tested, Forces.sum([system.applied, -others]).nodal[tested])
 
     def _load_on(self, span: Span) -> tuple[Reals, Reals]:
         """Two measures of the net force on a ``span`` that leave out the viscous term.
@@ -171,11 +196,8 @@ class MotionCheck:
         curved wall. The second is that on the unknowns, where the pressure takes a gradient up.
         """
         state, system = self._state, self._state.system
-        now, tested = state.state(), system.discretisation.tested
-        forces = Forces.sum([system.applied, -system.forces([*system.walls, *system.added], now)])
-        true = self._motions.work(tested, forces.nodal[tested])
-        discrete = self._net + net_forces(state, system.force([system.viscous], now))
-        sizes = np.linalg.norm(np.einsum("pkl,npl->npk", span, [true, discrete]), axis=2)
+        discrete = self._net + net_forces(state, system.force([system.viscous], state.state()))
+        sizes = np.linalg.norm(np.einsum("pkl,npl->npk", span, [self._true_work, discrete]), axis=2)
         return sizes[0], sizes[1]
 
     def _unresisted(self, span: Span) -> None:

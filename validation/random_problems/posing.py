@@ -190,6 +190,7 @@ class Posing:
             density=self.density * self.stress / self.speed**2,
             extra=faint_drag if "extra" in self.changes else None,
             preconditioner="amg" if "preconditioner" in self.changes else "cholesky",
+            petsc_options={"ksp_max_it": 600},  # A longer solve has stalled.
         )
 
     def _reloaded(self, solution: prs.Solution) -> tuple[prs.StokesProblem, Any]:
