@@ -56,7 +56,6 @@ def suction_layer(dim, **options):
     return problem.solve().eval([up])[0, 0]
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_an_exact_traction_is_kept_without_the_term_and_spoilt_only_with_a_warning(dim):
     assert suction_layer(dim, backflow=0) == pytest.approx(1 - np.exp(-5), rel=0.01)
@@ -88,7 +87,6 @@ def blob(dim, viscosity):
     return msh, conforming(msh, prs.Newtonian(viscosity), density=1, bcs=bcs)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_blob_with_a_free_surface_coasts(dim):
     (msh, problem), velocity = blob(dim, 1.0), np.array([5.0, -1, 2][:dim])

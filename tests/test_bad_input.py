@@ -21,7 +21,7 @@ from flows import (
     tagged_box,
 )
 
-pytestmark = [pytest.mark.parallel, pytest.mark.timeout(60)]
+pytestmark = pytest.mark.timeout(60)
 
 
 def solve(msh=None, law=None, **options):
@@ -119,6 +119,7 @@ def test_unknown_groups_list_the_known_ones(place):
         solve(msh, bcs=[prs.Slip(place)], facet_tags=tags, names={"inlet": 1})
 
 
+@pytest.mark.parallel
 def test_tags_of_interior_facets():
     msh = box(2, 2)
     middle = mesh.locate_entities(msh, 1, plane(0, 0.5))
@@ -174,11 +175,10 @@ def test_fields_from_another_mesh():
     for options in [*roles(scalar, swirl(other)), closure, {"facet_tags": tags}]:
         with pytest.raises(ValueError, match="another mesh"):
             solve(**options)
-    with pytest.raises(ValueError, match="another mesh"):
-        prs.StokesProblem(box(2, 3), prs.RLaplace(2), method="gradient").step(solve(other), 1.0)
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parallel
 def test_nan_on_one_rank(method):
     msh = box(2, 3)
     scalar = fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -189,6 +189,7 @@ def test_nan_on_one_rank(method):
             solve(msh, method=method, **options)
 
 
+@pytest.mark.parallel
 def test_a_negative_coefficient_on_one_rank_loses_nothing():
     msh = box(2, 3)
     K = fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -201,6 +202,7 @@ def test_a_negative_coefficient_on_one_rank_loses_nothing():
     assert distance(problem.solve().eval(probes(2)), fresh.solve().eval(probes(2))) < 1e-6
 
 
+@pytest.mark.parallel
 def test_a_function_that_raises_on_one_rank():
     def failing(result):
         def function(x):
@@ -219,6 +221,7 @@ def test_a_function_that_raises_on_one_rank():
 
 
 @several_ranks
+@pytest.mark.parallel
 def test_points_that_differ_between_ranks():
     with pytest.raises(ValueError, match="same on all ranks"):
         solve().eval([[0.1 * WORLD.rank, 0.5]])

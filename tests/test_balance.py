@@ -11,7 +11,6 @@ from flows import annulus, box, conforming, peak, plane, slab, swirl, tagged_box
 ICE, YEAR = 910 * 9.81, 31556926.0
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("slope", [1e-4, 1e-5])
 @pytest.mark.parametrize("preconditioner", ["cholesky", "amg"])
@@ -43,7 +42,6 @@ def test_a_stiff_paste_has_the_wall_force_of_its_pressure_drop(dim, precondition
             ask()
 
 
-@pytest.mark.parallel
 def test_a_mantle_at_rest_is_a_success():
     msh = annulus(32, 4, 3480e3, 6371e3)
     x = ufl.SpatialCoordinate(msh)

@@ -54,7 +54,6 @@ def test_a_bump_without_friction_bears_the_whole_load(dim, preconditioner):
     assert distance(smooth.eval([[0] * dim]), rubbing.eval([[0] * dim])) < 1e-4
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_tapered_die_without_friction_resists_a_pressure(dim):
     msh, tags = tagged_box(dim, (2,) * (dim - 1) + (8,))
@@ -71,7 +70,6 @@ def test_a_tapered_die_without_friction_resists_a_pressure(dim):
     assert flux(0) > 1
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", ["cholesky", "amg"])
 def test_an_iceberg_spreads_and_does_not_drift(preconditioner):
     """After the first step its base is bent by a hair, and so seems to resist a translation."""
@@ -199,13 +197,11 @@ def test_a_listed_motion_is_removed_although_a_friction_holds_it():
     assert free.eval([[0.5, 0]])[0, 0] == pytest.approx(-10 / 192, rel=0.02)
 
 
-@pytest.mark.parallel
 def test_a_listed_motion_that_carries_a_force_warns():
     with pytest.warns(UserWarning, match="free_motions removes carry a net force"):
         stirred_layer(1e-4, push=1.0, free_motions=[(1, 0)])
 
 
-@pytest.mark.parallel
 def test_an_empty_list_keeps_what_only_a_friction_within_round_off_holds():
     kept = stirred_layer(1e-12, push=2e-9, free_motions=[])
     assert kept.eval([[0.5, 0]])[0, 0] == pytest.approx(1e3, rel=1e-4)
@@ -217,7 +213,6 @@ def test_a_motion_that_nothing_resists_cannot_be_kept():
     assert solution.eval([[0.5, 0]])[0, 0] == pytest.approx(-10 / 192, rel=0.02)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("value", "error", "words"),
     [
@@ -248,7 +243,6 @@ def test_a_motion_that_a_hair_holds_against_a_load_warns(push):
     assert solution.force(None)[0] == pytest.approx(0.3 * push)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("viscosity", [10, 1e4])
 def test_a_plug_that_the_facets_of_its_pipe_brake_warns(viscosity):
     """The rings of the wall are twisted in turn, so that its facets lean to and fro."""

@@ -43,7 +43,6 @@ def test_a_wall_at_rest_that_moves_along_its_normal_warns(dim, wall):
         piston(dim, wall)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_closed_box_that_keeps_its_volume_may_change_its_shape(dim):
     """Its stretch is not linear in time, so only the swept volumes balance."""

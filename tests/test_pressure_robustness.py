@@ -68,7 +68,6 @@ def test_a_pure_gradient_gives_rest(dim, method, r, preconditioner):
     assert solution.pressure_error(cubic(msh)) < 0.5 * solution.pressure_error(0.0)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ROBUST)
 def test_blood_at_rest_in_a_round_pipe_has_no_wall_shear_stress(method):
     msh = moved(round_off_corners(box(3, 3), 2), np.diag([0.01, 0.01, 0.02]))
@@ -95,7 +94,6 @@ def test_the_weight_of_ice_leaves_the_shear_stress_on_a_wavy_bed(dim):
     assert peak(heavy.x.array - light.x.array) < 1e-6 * peak(light)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_gravity_does_not_change_the_formula_of_a_step(dim):
     """The steps are so long that the formula of second order would overshoot."""

@@ -8,7 +8,8 @@ from random_problems.trials import trial
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.parallel] * (seed < 6)) for seed in range(30)]
+    "seed",
+    [pytest.param(seed, marks=[pytest.mark.parallel] * (seed in (1, 2, 4))) for seed in range(30)],
 )
 def test_a_random_problem(seed):
     kind, reason = trial(seed, WORLD)

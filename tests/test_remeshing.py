@@ -21,8 +21,6 @@ from flows import (
     tagged_box,
 )
 
-pytestmark = pytest.mark.parallel
-
 
 def growing_film(dim, layers, comm=WORLD):
     """A film of water of 1 mm by 5 cm with u = t² s (1 - s), where s is the height in mm."""
@@ -42,6 +40,7 @@ def growing_film(dim, layers, comm=WORLD):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("through", ["solution", "state"])
+@pytest.mark.parallel
 def test_a_step_on_another_mesh_keeps_the_time_and_the_order(dim, through, shared_path):
     """The flow is a parabola on any mesh, and only steps of second order keep it exact."""
     (coarse, points), (fine, _) = growing_film(dim, 1), growing_film(dim, 2)
@@ -81,6 +80,7 @@ def test_a_short_step_after_remeshing_a_disc_has_no_spike_of_pressure(method):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("order", ["move, then remesh", "remesh, then move"])
+@pytest.mark.parallel
 def test_a_piston_goes_on_across_a_remeshing(dim, order):
     """It stands at t², so its speed is exact only if its past motion is carried over."""
 
@@ -110,6 +110,7 @@ def test_a_piston_goes_on_across_a_remeshing(dim, order):
     assert flow.mean_pressure(1) == pytest.approx(2 * (1 - 0.4**2), rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_a_step_from_another_domain_is_refused():
     flow = stirred(box(2, 2))(None, 0.1)
     with pytest.raises(ValueError, match="does not cover the problem's domain"):
@@ -120,6 +121,7 @@ def test_a_step_from_another_domain_is_refused():
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("through", ["solution", "state"])
+@pytest.mark.parallel
 def test_a_marker_that_sees_the_moved_mesh_warns_and_a_tag_goes_on(dim, through, shared_path):
     up = np.eye(dim)[-1]
 
