@@ -58,7 +58,8 @@ def cylinder(x: Array) -> Array:
 
 
 # The `density` is all that makes this a Navier-Stokes problem. The mean speed is a `Constant`, so
-# that one problem serves all times.
+# that one problem serves all times. As the inflow dies down, eddies come back through the outlet.
+# They are slow, and the benchmark has no term that damps them, so `backflow` is off.
 
 
 def channel(msh: mesh.Mesh, speed: fem.Constant, rtol: float = 1e-8) -> prs.StokesProblem:
@@ -70,7 +71,7 @@ def channel(msh: mesh.Mesh, speed: fem.Constant, rtol: float = 1e-8) -> prs.Stok
 
     bcs = [
         prs.Velocity(parabola, on=lambda x: x[0] < 1e-9),
-        prs.Pressure(0.0, on=lambda x: x[0] > LENGTH - 1e-9),
+        prs.Pressure(0.0, on=lambda x: x[0] > LENGTH - 1e-9, backflow=0),
     ]
     law = prs.Newtonian(1e-3)
     return prs.StokesProblem(msh, law, method="conforming", bcs=bcs, density=1.0, rtol=rtol)

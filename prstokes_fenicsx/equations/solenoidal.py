@@ -1,7 +1,7 @@
 """An interpolated velocity, made divergence-free again.
 
-A time step would answer its divergence with a pressure that grows as the step shrinks (Besier and
-Wollner, Int. J. Numer. Meth. Fluids 69, 2012). So the fluxes get the least change that removes it.
+A time step would answer its divergence with a pressure that grows as the step shrinks. So the
+fluxes get the least change that removes it.
 """
 
 from __future__ import annotations
