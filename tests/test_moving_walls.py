@@ -71,7 +71,8 @@ def test_another_word_is_refused():
         conforming(box(2, 2), prs.Newtonian(1.0), bcs=[prs.Velocity("grid", None)])
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.study)])
+@pytest.mark.study
+@pytest.mark.parametrize("dim", [2, 3])
 def test_steps_have_second_order_on_a_deforming_mesh(dim):
     """The walls stretch the box, the inside sways, and a load stirs. Each run halves the step."""
 

@@ -105,7 +105,6 @@ def test_each_rank_brings_its_rows_to_the_disk_before_the_rename(name, shared_pa
     assert any(early)
 
 
-@pytest.mark.parallel
 def test_a_result_never_replaces_a_state_or_arrays_that_are_not_its_own(shared_path):
     solution = shear()
     prs.Series(shared_path / "run.xdmf").write(solution)
@@ -118,7 +117,6 @@ def test_a_result_never_replaces_a_state_or_arrays_that_are_not_its_own(shared_p
         assert prs.load(shared_path / name, WORLD).time == 0
 
 
-@pytest.mark.parallel
 @pytest.mark.skipif("bp" not in SUFFIXES, reason="it needs ADIOS2")
 def test_the_users_files_in_a_bp_folder_stay(shared_path):
     shear(rate=9.0).write(path := shared_path / "flow.bp")
@@ -128,7 +126,6 @@ def test_the_users_files_in_a_bp_folder_stay(shared_path):
     assert rates(path) == [4]
 
 
-@pytest.mark.parallel
 def test_links_are_followed(shared_path):
     """Where the machine has a second file system, they lead to that."""
     other = Path("/dev/shm")
@@ -151,7 +148,6 @@ def test_links_are_followed(shared_path):
         on_first_rank(shutil.rmtree, scratch)
 
 
-@pytest.mark.parallel
 def test_a_name_may_start_with_any_letter(shared_path):
     solution = shear()
     paths = [shared_path / f"{stem}.xdmf" for stem in ("écoulement", "η=0.1", "流れ", " a&b")]

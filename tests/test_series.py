@@ -12,7 +12,7 @@ from flows import WORLD, box, distance, files_of_at_most, on_first_rank
 from prstokes_fenicsx.io.write.series_index import IndexFormat
 from viewers import read
 
-pytestmark = [pytest.mark.parallel, pytest.mark.timeout(120)]
+pytestmark = pytest.mark.timeout(120)
 
 
 SUFFIXES = ["xdmf", "pvd"]
@@ -56,6 +56,7 @@ def times(path):
     return [frame.time for frame in read(path)[0]]
 
 
+@pytest.mark.parallel
 def test_a_frame_that_finds_the_disk_full_leaves_the_series_whole(shared_path):
     """The limit on a file's size stops the frame's own files at first, and then the index."""
     paths = [shared_path / f"run.{suffix}" for suffix in SUFFIXES]
@@ -97,6 +98,7 @@ def test_a_new_series_replaces_the_frames_of_an_earlier_one_and_warns(suffix, sh
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parallel
 def test_an_appended_run_drops_the_frames_that_it_computes_again(suffix, shared_path):
     """The first times are out of order, so a frame that stays has its mesh in one that goes."""
     msh, path = box(2, 2), shared_path / f"é & co.{suffix}"
@@ -156,6 +158,7 @@ def test_only_a_series_is_appended_to(shared_path):
         prs.Series(path, append="yes")
 
 
+@pytest.mark.parallel
 def test_bad_arguments(shared_path):
     for name in ("run.bp", "run"):
         with pytest.raises(ValueError, match="suffix must be one of .*xdmf.*pvd"):

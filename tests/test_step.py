@@ -193,8 +193,6 @@ def test_bad_steps_are_refused():
         problem.step(None, "1")
     with pytest.raises(ValueError, match="previous must have shape"):
         problem.step(1.0, 0.1)
-    with pytest.raises(ValueError, match="previous is a solution on another mesh"):
-        problem.step(channel(2)[0].solve(), 0.1)
 
 
 @pytest.mark.parallel

@@ -13,8 +13,6 @@ from flows import WORLD, box, conforming, distance, peak, several_ranks, slab, s
 from test_write import SUFFIXES
 from viewers import read
 
-pytestmark = pytest.mark.parallel
-
 
 def at_rest(msh):
     return conforming(msh, prs.Newtonian(1.0)).solve()
@@ -45,6 +43,7 @@ def elements(dim):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_fields_come_back_on_other_ranks(dim, shared_path):
     def fields(msh):
         return {
@@ -63,6 +62,7 @@ def test_fields_come_back_on_other_ranks(dim, shared_path):
             assert peak(loaded.x.array - expected.x.array, comm) < 1e-12
 
 
+@pytest.mark.parallel
 def test_a_part_of_a_mixed_function_with_stale_ghosts_is_saved(shared_path):
     msh = box(2, 3)
     parts = [basix.ufl.element("Lagrange", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, ()))]
@@ -76,6 +76,7 @@ def test_a_part_of_a_mixed_function_with_stale_ghosts_is_saved(shared_path):
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 1)])
+@pytest.mark.parallel
 def test_viewers_find_the_fields(dim, degree, shared_path):
     msh, cell = box(dim, 2, shake=0.1), ["triangle", "tetrahedron"][dim - 2]
     matrix, padded = np.arange(1.0, dim**2 + 1).reshape(dim, dim), np.zeros((2, 3, 3))
@@ -128,6 +129,7 @@ def test_other_things_are_refused(shared_path):
 
 
 @several_ranks
+@pytest.mark.parallel
 def test_ranks_that_disagree_are_refused(shared_path):
     msh = box(2, 2)
     fields = {f"T{WORLD.rank}": fem.Function(fem.functionspace(msh, ("DG", 0)))}

@@ -25,7 +25,7 @@ from flows import (
 from prstokes_fenicsx.io.write import formats
 from viewers import read
 
-pytestmark = [pytest.mark.parallel, pytest.mark.timeout(120)]
+pytestmark = pytest.mark.timeout(120)
 
 
 SUFFIXES = ["xdmf", "pvd", "bp"] if dolfinx.has_adios2 and find_spec("adios2") else ["xdmf", "pvd"]
@@ -52,6 +52,7 @@ def plain_shear(msh):
 
 
 @pytest.mark.parametrize(("dim", "method"), [(2, "gradient"), (3, "symmetric")])
+@pytest.mark.parallel
 def test_files_read_back(dim, method, shared_path):
     solution, folder = shear(dim, method), shared_path / "new" / "földer: 1"
     for frame in written(solution, folder / "my flöw & 1.5"):
@@ -107,6 +108,7 @@ def test_a_submesh_that_moves_after_the_solve(shared_path):
 
 
 @several_ranks
+@pytest.mark.parallel
 def test_ranks_without_cells(shared_path):
     cells, x = arrays(2, 2)
 
@@ -159,6 +161,7 @@ def test_only_a_whole_result_replaces_an_earlier_one(shared_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("suffix", "function"), [("xdmf", "fcntl.lockf"), ("pvd", "meshio.Mesh")])
+@pytest.mark.parallel
 def test_a_failure_on_one_rank_reaches_all(suffix, function, shared_path, monkeypatch):
     def fail(*arguments):
         raise RuntimeError("the server has gone")

@@ -10,6 +10,9 @@ from checks import Check, Table
 from random_problems.trials import trial
 
 SEEDS, _BATCH = 1000, 50
+#: So many of a batch run on all ranks together. The ranks share out the others, which is three
+#: times as fast, and only number their cells anew.
+_TOGETHER = 10
 #: The most that may end in each way. Errors are flows without a steady state, or beyond multigrid.
 _ALLOWED = {"right": SEEDS, "warning": SEEDS, "error": 0.02 * SEEDS - 1, "wrong": 0}
 _HEADINGS = {
@@ -22,13 +25,15 @@ _HEADINGS = {
 
 def outcomes(first: int) -> list[str]:
     """How a batch of seeds ends."""
-    kinds = []
-    for seed in range(first, first + _BATCH):
-        kind, reason = trial(seed, MPI.COMM_WORLD)
-        kinds.append(kind)
-        if kind in ("error", "wrong") and MPI.COMM_WORLD.rank == 0:
+    world, seeds = MPI.COMM_WORLD, range(first, first + _BATCH)
+    found = {seed: trial(seed, world) for seed in seeds[:_TOGETHER]}
+    own = seeds[_TOGETHER + world.rank :: world.size]
+    for part in world.allgather({seed: trial(seed, MPI.COMM_SELF) for seed in own}):
+        found |= part
+    for seed, (kind, reason) in sorted(found.items()):
+        if kind in ("error", "wrong") and world.rank == 0:
             print(f"Seed {seed}, {kind}: {reason}", flush=True)
-    return kinds
+    return [kind for kind, _ in found.values()]
 
 
 def posed_again(cache: Cache, images: Path) -> list[Table]:
