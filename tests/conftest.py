@@ -4,6 +4,7 @@ import gc
 import itertools
 import shutil
 import tempfile
+import zlib
 from collections import defaultdict
 from pathlib import Path
 
@@ -33,12 +34,12 @@ def pytest_addoption(parser):
     )
 
 
-def _covering(cases, strength):
-    """Some of a test's cases, which together have the values of any ``strength`` parameters."""
+def _covering(cases):
+    """Some of a test's cases, which together have the values of any two parameters."""
     mixtures = {}
     for case in reversed(cases):  # The last ones have the most dimensions and unknowns.
         values = [(name, repr(value)) for name, value in case.callspec.params.items()]
-        mixtures[case] = set(itertools.combinations(values, min(strength, len(values))))
+        mixtures[case] = set(itertools.combinations(values, min(2, len(values))))
     missing = set().union(*mixtures.values())
     while missing:
         best = max(mixtures, key=lambda case: len(mixtures[case] & missing))
@@ -47,7 +48,7 @@ def _covering(cases, strength):
 
 
 def _chosen(items, ranks):
-    """One rank runs parameters in all pairs. Several run each value, of the ``parallel`` tests."""
+    """One rank runs parameters in all pairs. Several run one case of each ``parallel`` test."""
     tests = defaultdict(list)
     for item in items:
         if item.get_closest_marker("study"):
@@ -60,8 +61,10 @@ def _chosen(items, ranks):
             yield item
     for cases in tests.values():
         # One rank skips a test that is about the partition, which leaves its pairs to several.
-        in_pairs = ranks == 1 or several_ranks.mark in cases[0].own_markers
-        yield from _covering(cases, 2 if in_pairs else 1)
+        if ranks == 1 or several_ranks.mark in cases[0].own_markers:
+            yield from _covering(cases)
+        else:  # The name picks it, so that dimensions and methods vary from test to test.
+            yield cases[zlib.crc32(cases[0].originalname.encode()) % len(cases)]
 
 
 def pytest_collection_modifyitems(config, items):

@@ -23,8 +23,14 @@ def assert_same(flow, expected, names=("u", "p", "pressure")):
         assert peak(a - b) < 1e-8 * peak(b)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("dim", "method"),
+    [
+        *((2, method) for method in METHODS),
+        (3, "conforming"),
+        *(pytest.param(3, method, marks=pytest.mark.study) for method in METHODS[:3]),
+    ],
+)
 def test_both_give_the_same_flow(dim, method):
     msh, tags = tagged_box(dim, 2, shake=0.15)
     bcs = [

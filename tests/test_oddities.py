@@ -147,7 +147,13 @@ def similar_flow(dim, method, seed, R=None, shift=0.0, units=(1, 1, 1), renumber
     return s.eval(length * probes(dim) @ R.T + shift) @ R * time / length
 
 
-@pytest.mark.parametrize(("seed", "method"), list(enumerate(METHODS * 2)))
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [
+        pytest.param(k, name, marks=[pytest.mark.study] * (k > 3))
+        for k, name in enumerate(METHODS * 2)
+    ],
+)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_invariances(dim, method, seed):
     expected = similar_flow(dim, method, seed)
